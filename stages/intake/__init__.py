@@ -1,0 +1,1 @@
+"""From tables of cells to checked, projected, transformed and sorted points."""

@@ -1,0 +1,1 @@
+"""From files to Arrow tables with line numbers. `formats.open_table` is the way in."""
