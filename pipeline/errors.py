@@ -1,0 +1,41 @@
+"""Failures that the runner expects, and the wording they share."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class LoadError(Exception):
+    """A dataset cannot be opened. The message names the cause and the remedy."""
+
+
+class LockedError(Exception):
+    """Another run is writing to the same output folder."""
+
+
+class StageError(Exception):
+    """A stage failed for a reason other than bad input, which is this error's `__cause__`."""
+
+
+def suggest(name: str, choices: Iterable[str]) -> str:
+    """Point from a wrong name to the nearest right one, or to all of them.
+
+    >>> suggest("horizn", ["horizon", "targets"])
+    "Did you mean 'horizon'?"
+    >>> suggest("zzz", ["horizon", "targets"])
+    'Choose from: horizon, targets.'
+    """
+    names = list(choices)
+    if nearest := difflib.get_close_matches(name.lower(), names, n=1):
+        return f"Did you mean {nearest[0]!r}?"
+    return f"Choose from: {', '.join(names)}." if names else "Remove it."
+
+
+def abridge(names: Iterable[str], limit: int = 3) -> str:
+    """Join the first few names and count the rest.
+
+    >>> abridge("abcde")
+    'a, b, c and 2 more'
+    """
+    listed = list(names)
+    shown = ", ".join(listed[:limit])
+    return shown if len(listed) <= limit else f"{shown} and {len(listed) - limit} more"

@@ -1,0 +1,80 @@
+"""How many tasks run at once, and how much memory each may use."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+from pydantic import ByteSize, TypeAdapter, ValidationError
+
+from stages.contract import InputError
+
+MB = 1_000_000
+BASE_BYTES = 450 * MB  # The interpreter, the libraries and Numba's compiler.
+MIN_TASK_BYTES = 32 * MB
+MAX_TASK_BYTES = 1000 * MB  # Larger tasks are no faster.
+DEFAULT_SHARE = 0.5
+CGROUP_LIMITS = (
+    Path("/sys/fs/cgroup/memory.max"),
+    Path("/sys/fs/cgroup/memory/memory.limit_in_bytes"),
+)
+
+
+@dataclass(frozen=True)
+class Resources:
+    """The user's limits. Defaults are found on first use, which an idle run never reaches."""
+
+    requested_workers: int | None = None
+    requested_bytes: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.requested_bytes is not None and self.requested_bytes < self._least_bytes:
+            fewer = " or lower --workers" if (self.requested_workers or 1) > 1 else ""
+            raise InputError(
+                f"A memory limit of {self.requested_bytes / MB:,.0f}MB is too small. Raise "
+                f"--memory-limit to at least {self._least_bytes // MB}MB{fewer}."
+            )
+
+    @cached_property
+    def workers(self) -> int:
+        """As requested, or else the usable cores that the memory can feed."""
+        from dask.system import cpu_count
+
+        return self.requested_workers or min(cpu_count(), self._spare_bytes // MIN_TASK_BYTES)
+
+    @property
+    def task_bytes(self) -> int:
+        return min(self._spare_bytes // self.workers, MAX_TASK_BYTES)
+
+    @property
+    def _least_bytes(self) -> int:
+        return BASE_BYTES + MIN_TASK_BYTES * (self.requested_workers or 1)
+
+    @cached_property
+    def _spare_bytes(self) -> int:
+        limit = self.requested_bytes or int(DEFAULT_SHARE * machine_bytes())
+        return max(limit, self._least_bytes) - BASE_BYTES
+
+
+def parse_size(text: str) -> int:
+    """Bytes from a size with its unit.
+
+    >>> parse_size("3GB"), parse_size("1.5 GiB"), parse_size("800M")
+    (3000000000, 1610612736, 800000000)
+    """
+    spelt_out = f"{text}B" if text.upper().endswith(("K", "M", "G", "T")) else text
+    try:
+        return int(TypeAdapter(ByteSize).validate_python(spelt_out))
+    except ValidationError:
+        raise InputError(f"Cannot read {text!r} as a size. Write it like 3GB or 800MiB.") from None
+
+
+def machine_bytes() -> int:
+    """The machine's memory, or the container's if that is less."""
+    import psutil
+
+    limits = [psutil.virtual_memory().total]
+    for path in CGROUP_LIMITS:
+        with suppress(OSError, ValueError):  # An unlimited group says "max".
+            limits.append(int(path.read_text(encoding="ascii")))
+    return min(limits)
