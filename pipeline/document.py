@@ -79,7 +79,7 @@ def _parse(path: Path, text: bytes) -> Document:
                 f"line {lines[keys]}. Keep one."
             )
         lines[keys] = line
-    return Document(path, loader.construct_document(root), lines)  # type: ignore[no-untyped-call]
+    return Document(path, loader.construct_document(root), lines)
 
 
 def _walk(path: Path, node: yaml.Node, keys: KeyPath) -> Iterator[tuple[KeyPath, int]]:

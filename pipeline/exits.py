@@ -51,7 +51,8 @@ def _explain(error: BaseException | None) -> str:
         return f"This is a bug in haarcast.\n{''.join(traceback.format_exception(error))}"
     if error.errno in (errno.ENOSPC, errno.EDQUOT):
         return "The disk is full. Free some space and run again."
-    place = f": {error.filename}" if error.filename else ""
+    path = error.filename2 or error.filename
+    place = f": {path}" if path else ""
     denied = error.errno in (errno.EACCES, errno.EPERM, errno.EROFS)
     remedy = " Check the permissions, or write to another folder." if denied else ""
     return f"{error.strerror or error}{place}.{remedy}"

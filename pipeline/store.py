@@ -16,7 +16,7 @@ from pathlib import Path
 
 from pipeline.errors import LockedError
 from pipeline.hashing import HashCache, hash_file
-from pipeline.lockfile import DatasetRecord, FileRecord, LockFile, read_lock_file
+from pipeline.lockfile import DatasetRecord, FileRecord, read_lock_file
 
 LOCK_FILE = "catalog.lock.json"
 PRIVATE_FOLDER = ".haarcast"
@@ -130,7 +130,7 @@ class Store:
     def _complete(self) -> None:
         pending = read_lock_file(self._pending)
         old = self.record.paths()
-        ours = {self.output / part for path in old for part in (path, *Path(path).parents)}
+        ours = {self.output / part for path in old for part in (Path(path), *Path(path).parents)}
         for staged in sorted(self.staging.glob("*")):
             self._install(staged, self.output / staged.name, ours)
         for path in sorted(old - pending.paths()):

@@ -1,0 +1,35 @@
+import pytest
+
+from pipeline import resources
+from pipeline.resources import BASE_BYTES, MAX_TASK_BYTES, MB, MIN_TASK_BYTES, Resources
+
+
+def test_workers_share_what_the_base_leaves():
+    assert Resources(4, BASE_BYTES + 400 * MB).task_bytes == 100 * MB
+
+
+def test_tasks_are_capped():
+    assert Resources(1, 100_000 * MB).task_bytes == MAX_TASK_BYTES
+
+
+def test_a_tight_limit_lowers_the_default_workers():
+    assert Resources(None, BASE_BYTES + MIN_TASK_BYTES).workers == 1
+
+
+def test_the_default_follows_a_containers_limit(tmp_path, monkeypatch):
+    (tmp_path / "unlimited").write_text("max\n")
+    (tmp_path / "limited").write_text(f"{1200 * MB}\n")
+    paths = [tmp_path / name for name in ("unlimited", "limited", "absent")]
+    monkeypatch.setattr(resources, "CGROUP_LIMITS", paths)
+    assert Resources(1).task_bytes == 600 * MB - BASE_BYTES
+
+
+@pytest.mark.parametrize(
+    ("limit", "message"),
+    [("100MB", "at least 482MB"), ("0", "too small"), ("lots", "Cannot read 'lots' as a size")],
+)
+def test_an_unusable_limit_is_refused_at_the_start(project, limit, message):
+    result = project.command("run", "--memory-limit", limit)
+    assert result.exit_code == 2
+    assert message in result.stderr
+    assert not project.output.exists()

@@ -1,0 +1,51 @@
+import pandas as pd
+import pytest
+import yaml
+from typer.testing import CliRunner
+
+from pipeline import simulate
+from pipeline.cli import app
+
+
+def run(folder, years=3, seed=0):
+    options = ["--sites", "50", "--years", str(years), "--seed", str(seed)]
+    return CliRunner().invoke(app, ["simulate", str(folder), *options], catch_exceptions=False)
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir()}
+
+
+@pytest.mark.parametrize(("years", "transform"), [(1, "log"), (3, "log_return")])
+def test_the_catalog_describes_one_file_a_year(tmp_path, years, transform):
+    assert run(tmp_path, years).exit_code == 0
+    text = (tmp_path / "catalog.yaml").read_text()
+    source = yaml.safe_load(text)["source"]
+    files = list(tmp_path.glob(source["path"]))
+    assert (len(files), source["transform"]) == (years, transform)
+    assert set(pd.read_csv(files[0]).columns) == set(source["columns"].values())
+    assert "simulated" in text
+
+
+def test_the_seed_decides_the_files(tmp_path):
+    for name, seed in [("first", 0), ("again", 0), ("other", 1)]:
+        run(tmp_path / name, seed=seed)
+    assert contents(tmp_path / "first") == contents(tmp_path / "again")
+    first, other = (sorted(contents(tmp_path / name).items())[1:] for name in ("first", "other"))
+    assert first != other
+
+
+def test_a_large_panel_has_the_same_rows_as_parquet(tmp_path, monkeypatch):
+    run(tmp_path / "small", years=1)
+    monkeypatch.setattr(simulate, "MAX_CSV_ROWS", 10)
+    run(tmp_path / "large", years=1)
+    (csv,), (parquet,) = tmp_path.glob("small/*.csv"), tmp_path.glob("large/*.parquet")
+    pd.testing.assert_frame_equal(pd.read_parquet(parquet), pd.read_csv(csv), check_dtype=False)
+
+
+@pytest.mark.parametrize("name", ["catalog.yaml", "prices_1900.csv"])
+def test_files_in_the_way_are_never_overwritten(tmp_path, name):
+    (tmp_path / name).write_text("mine")
+    result = run(tmp_path)
+    assert (result.exit_code, name in result.stderr) == (2, True)
+    assert contents(tmp_path) == {name: b"mine"}
