@@ -53,7 +53,7 @@ def _options(
 def run(
     context: typer.Context,
     names: Annotated[
-        list[str] | None, typer.Argument(metavar="[STAGE]...", help="Default: all stages.")
+        list[str] | None, typer.Argument(metavar="STAGE", help="Default: all stages.")
     ] = None,
     force: Annotated[
         bool, typer.Option("--force", help="Rebuild the named stages from scratch.")
