@@ -3,6 +3,7 @@
 import math
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from itertools import groupby
 from pathlib import Path
@@ -22,8 +23,7 @@ _GROUPS_PER_BATCH = 8
 def write_table(table: pa.Table, path: Path) -> None:
     """Write a table so that equal content gives equal bytes, and no partial file is seen."""
     text = [field.name for field in table.schema if pa.types.is_string(field.type)]
-    aside = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
-    try:
+    with written_aside(path) as aside:
         pq.write_table(
             table.combine_chunks(),  # Page boundaries would otherwise follow the chunks.
             aside,
@@ -32,6 +32,14 @@ def write_table(table: pa.Table, path: Path) -> None:
             use_dictionary=[name for name in text if name != "site"],  # Sites rarely repeat.
             write_statistics=[name for name in table.column_names if name not in text],
         )
+
+
+@contextmanager
+def written_aside(path: Path) -> Iterator[Path]:
+    """A hidden name to write to, which becomes `path` if the writing succeeds."""
+    aside = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
+    try:
+        yield aside
         aside.replace(path)
     finally:
         aside.unlink(missing_ok=True)

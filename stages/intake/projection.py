@@ -43,8 +43,8 @@ class Projection:
         if self.crs is None or self.plane is None:
             return first, second
         # pyproj would cast a one-element array to a scalar itself, which NumPy deprecates.
-        given = (first.item(), second.item()) if first.size == 1 else (first, second)
-        across, up = _transformer(self.crs, self.plane).transform(*given, direction=direction)
+        xs, ys = (first.item(), second.item()) if first.size == 1 else (first, second)
+        across, up = _transformer(self.crs, self.plane).transform(xs, ys, direction=direction)
         return np.reshape(across, first.shape), np.reshape(up, first.shape)
 
 

@@ -1,0 +1,88 @@
+"""The `source:` block of the catalog."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, FiniteFloat, model_validator
+
+from stages.contract import Settings
+
+LAST_YEAR = 9999
+
+# A covariate keeps its name in `readings`, in `points` and beside the predictions.
+_OUR_COLUMNS = frozenset(
+    {"site", "year", "x", "y", "value", "original", "east", "north", "file", "line"}
+    | {"target_row", "mean", "sd", "lower", "upper"}
+)
+
+Year = Annotated[int, Field(ge=0, le=LAST_YEAR)]
+
+
+class Columns(Settings):
+    """The source's name for the column in each role."""
+
+    x: str
+    y: str
+    value: str
+    year: str | None = None
+    site: str | None = None
+
+    @property
+    def by_role(self) -> dict[str, str]:
+        return self.model_dump(exclude_none=True)
+
+    @model_validator(mode="after")
+    def _axes_differ(self) -> Self:
+        if self.x == self.y:
+            raise ValueError(f"x and y both name the column '{self.x}'")
+        return self
+
+
+class Source(Settings):
+    """Where the measurements are and how to read them."""
+
+    path: str | Annotated[tuple[str, ...], Field(min_length=1)]
+    columns: Columns
+    crs: str | None = None
+    transform: Literal["none", "log", "log_return"] = "none"
+    years: tuple[Year, Year] | None = None
+    covariates: tuple[str, ...] = ()
+    categorical: tuple[str, ...] = ()
+    missing: tuple[FiniteFloat | str, ...] = ()
+    max_rejected: float = Field(default=0.2, ge=0, le=1)
+
+    @property
+    def paths(self) -> tuple[str, ...]:
+        return (self.path,) if isinstance(self.path, str) else self.path
+
+    @property
+    def column_names(self) -> list[str]:
+        """Every column to read, once."""
+        return list(dict.fromkeys([*self.columns.by_role.values(), *self.covariates]))
+
+    @property
+    def years_read(self) -> tuple[int, int]:
+        """The first and last year needed. A return also needs the year before it."""
+        first, last = self.years or (0, LAST_YEAR)
+        return first - (self.transform == "log_return"), last
+
+    @model_validator(mode="after")
+    def _keys_agree(self) -> Self:
+        if self.transform == "log_return" and self.columns.site is None:
+            raise ValueError("log_return follows each site over the years, so set columns.site")
+        if self.years and self.years[0] > self.years[1]:
+            raise ValueError("years must be [first, last], with the earlier year first")
+        for name in self.categorical:
+            if name not in self.covariates:
+                raise ValueError(f"'{name}' is under categorical, so list it under covariates too")
+        return self
+
+    @model_validator(mode="after")
+    def _covariates_are_their_own(self) -> Self:
+        for name in self.covariates:
+            if name in _OUR_COLUMNS or name.startswith("_"):
+                raise ValueError(f"the covariate name '{name}' is reserved; rename that column")
+            if name in (self.columns.value, self.columns.year, self.columns.site):
+                raise ValueError(f"'{name}' has a role under columns, so it cannot be a covariate")
+            if self.covariates.count(name) > 1:
+                raise ValueError(f"the covariate '{name}' is listed twice")
+        return self

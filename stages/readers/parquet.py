@@ -1,0 +1,74 @@
+"""Parquet files, split between row groups and streamed within them."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from stages.contract import InputError
+from stages.readers.table import Batch, TableFile
+
+_BUFFER_BYTES = 2**20  # Without a buffer, Arrow reads each column of a row group whole.
+_CELL_BYTES = 12
+_PANDAS_INDEX = "__index_level_"
+
+
+@dataclass(frozen=True)
+class _RowGroups:
+    path: Path
+    name: str
+    groups: range
+    first_row: int
+    batch_rows: int
+
+    def batches(self, columns: Sequence[str]) -> Iterator[Batch]:
+        row = self.first_row
+        with _opened(self.path, self.name) as file:
+            for cells in file.iter_batches(
+                self.batch_rows, list(self.groups), list(columns), use_threads=False
+            ):
+                table = pa.Table.from_batches([cells]).replace_schema_metadata()
+                yield Batch(table, np.arange(row, row + len(table)))
+                row += len(table)
+
+
+def open_parquet(path: Path, name: str, batch_bytes: int) -> TableFile:
+    """Read the footer and gather the row groups into pieces."""
+    with _opened(path, name) as file:
+        footer, names = file.metadata, file.schema_arrow.names
+    groups = [footer.row_group(position) for position in range(footer.num_row_groups)]
+    # The encoded size understates the decoded one where values repeat.
+    encoded = sum(group.total_byte_size for group in groups) // max(footer.num_rows, 1)
+    batch_rows = max(batch_bytes // max(encoded, _CELL_BYTES * len(names), 1), 1)
+    spans = _spans([group.num_rows for group in groups], batch_rows)
+    pieces = tuple(_RowGroups(path, name, span, row, batch_rows) for span, row in spans)
+    columns = tuple(column for column in names if not column.startswith(_PANDAS_INDEX))
+    return TableFile(name, columns, pieces, typed=True)
+
+
+def _spans(sizes: list[int], limit: int) -> Iterator[tuple[range, int]]:
+    """Runs of row groups with at most `limit` rows, or of one group, and their first rows."""
+    start, row, held = 0, 1, 0
+    for position, size in enumerate(sizes):
+        if held and size and held + size > limit:
+            yield range(start, position), row
+            start, row, held = position, row + held, 0
+        held += size
+    if held:
+        yield range(start, len(sizes)), row
+
+
+@contextmanager
+def _opened(path: Path, name: str) -> Iterator[pq.ParquetFile]:
+    try:
+        with pq.ParquetFile(path, buffer_size=_BUFFER_BYTES, pre_buffer=False) as file:
+            yield file
+    except (pa.ArrowInvalid, OSError) as error:
+        raise InputError(
+            f"{name} cannot be read as Parquet; it may be truncated or damaged. "
+            f"Copy or export it again. ({str(error).strip()})"
+        ) from error

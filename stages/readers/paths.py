@@ -1,0 +1,87 @@
+"""Which files a path in the catalog means. Every command runs this, so it stays light."""
+
+import glob
+import os
+import re
+from collections.abc import Iterable
+from itertools import takewhile
+from pathlib import Path
+
+from stages.contract import InputError
+
+CSV_SUFFIXES = (".csv", ".txt")
+PARQUET_SUFFIXES = (".parquet", ".pq")
+
+_FOLDER_SUFFIXES = (".csv", *PARQUET_SUFFIXES)  # A .txt file in a folder is usually a note.
+_OUTPUT_MARKERS = ("catalog.lock.json", ".haarcast")
+_OUTPUT_PART = re.compile(r"part-\d{5,}\.parquet")
+_YEAR = re.compile(r"(?<!\d)(?:1[89]|20)\d\d(?!\d)")
+_YEAR_FOLDER = re.compile(r"year=(\d{1,4})")
+
+
+def find_files(entries: Iterable[str], folder: Path) -> list[Path]:
+    """The files that some paths, folders or patterns name, each once, in name order."""
+    found: dict[Path, Path] = {}
+    for entry in entries:
+        matches = _matches(Path(entry).expanduser(), folder)
+        if not matches:
+            raise InputError(
+                f"source.path: no CSV or Parquet file matches '{entry}'. "
+                f"Paths are relative to {folder}."
+            )
+        for path in matches:
+            found.setdefault(path.resolve(), path)
+    return sorted(found.values(), key=lambda path: display_name(path, folder))
+
+
+def display_name(path: Path, folder: Path) -> str:
+    """A file's name as the catalog would spell it, which survives moving the project."""
+    return (path.relative_to(folder) if path.is_relative_to(folder) else path).as_posix()
+
+
+def year_in_name(name: str) -> int | None:
+    """The year of a file, if its name holds exactly one or its folder is `year=...`.
+
+    >>> [year_in_name(name) for name in ("p_2013.csv", "2003-2013.csv", "year=1999/a.parquet")]
+    [2013, None, 1999]
+    """
+    path = Path(name)
+    if partition := _YEAR_FOLDER.fullmatch(path.parent.name):
+        return int(partition[1])
+    years = set(_YEAR.findall(path.stem))
+    return int(years.pop()) if len(years) == 1 else None
+
+
+def _matches(entry: Path, folder: Path) -> list[Path]:
+    path = folder / entry
+    if path.is_file():
+        return [path]
+    if path.is_dir():
+        root, found = path, _files_under(path)
+    else:
+        root = folder.joinpath(*takewhile(lambda part: not glob.has_magic(part), entry.parts))
+        # Unlike Path.glob, this takes absolute patterns and passes over hidden files.
+        names = glob.glob(str(entry), root_dir=folder, recursive=True)  # noqa: PTH207
+        found = [file for name in names for file in _files_at(folder / name)]
+    return sorted(file for file in found if not _is_output(file, root))
+
+
+def _files_at(path: Path) -> list[Path]:
+    return _files_under(path) if path.is_dir() else [path]
+
+
+def _files_under(root: Path) -> list[Path]:
+    files = []
+    for parent, folders, names in os.walk(root):
+        folders[:] = [name for name in folders if not name.startswith(".")]
+        files += [Path(parent, name) for name in names if not name.startswith(".")]
+    return [file for file in files if file.suffix.lower() in _FOLDER_SUFFIXES]
+
+
+def _is_output(file: Path, root: Path) -> bool:
+    """Whether a search from `root` has strayed into an output folder and met what a run wrote."""
+    if not _OUTPUT_PART.fullmatch(file.name):
+        return file.name in _OUTPUT_MARKERS
+    dataset = file.parent.parent if _YEAR_FOLDER.fullmatch(file.parent.name) else file.parent
+    output = dataset.parent
+    return output.is_relative_to(root) and any((output / mark).exists() for mark in _OUTPUT_MARKERS)
