@@ -1,0 +1,1 @@
+"""Kriging and forecasting of yearly measurements at scattered places."""

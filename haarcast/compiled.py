@@ -1,0 +1,52 @@
+"""The one place that sets Numba's options.
+
+Kernels are serial and release the GIL, so callers supply the threads. Numba's own threading
+would abort the process when entered from several threads at once.
+"""
+
+import hashlib
+import os
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core.dispatcher import Dispatcher
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def kernel(function: Function) -> Function:
+    """Compile on first use, and keep the machine code where a cache folder is writable."""
+    compiled = numba.njit(function, nogil=True, error_model="numpy", fastmath={"contract"})
+    chosen = numba.config.CACHE_DIR
+    # Numba notices edits only to a kernel's own file, so the folder is named for the rest.
+    with suppress(RuntimeError, OSError):
+        folder = _cache_root(chosen) / _fingerprint(function.__module__)
+        folder.mkdir(parents=True, exist_ok=True)
+        if os.access(folder, os.W_OK):
+            try:
+                numba.config.CACHE_DIR = str(folder)
+                compiled.enable_caching()
+            finally:
+                numba.config.CACHE_DIR = chosen
+    return cast(Function, compiled)
+
+
+def _cache_root(chosen: str) -> Path:
+    return Path(chosen or os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "haarcast"
+
+
+@cache
+def _fingerprint(module: str) -> str:
+    """A hash of a module's source, its constants and every module whose kernels it imports."""
+    names = vars(sys.modules[module])
+    callees = {item.py_func.__module__ for item in names.values() if isinstance(item, Dispatcher)}
+    digest = hashlib.sha256(Path(names["__file__"]).read_bytes() + Path(__file__).read_bytes())
+    digest.update(repr([item for item in names.values() if type(item) in (int, float)]).encode())
+    for callee in sorted(callees - {module}):
+        digest.update(_fingerprint(callee).encode())
+    return digest.hexdigest()[:16]

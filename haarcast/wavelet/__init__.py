@@ -1,0 +1,1 @@
+"""Quadtrees over scattered points, and the models built on them."""
