@@ -9,7 +9,7 @@ import pyarrow as pa
 from haarcast.domain import Domain
 from stages.contract import Attrs, Context
 from stages.intake import rejections
-from stages.intake.chunks import Chunk, batches_of, load, task_rows
+from stages.intake.chunks import Chunk, batches_of, discard, load, task_rows
 from stages.intake.geography import System, choose_projection
 from stages.intake.ledger import Ledger, YearFacts, key_of
 from stages.intake.morton import morton_keys
@@ -74,6 +74,7 @@ class _Build:
         }
         stale = self.context.stale_years("points", keys)
         self._transform(stale)  # A new domain reorders years that are otherwise unchanged.
+        discard(self.context.scratch, "read")
         rejected = self.context.destination("rejected")
         write_table(rejections.SCHEMA.empty_table(), rejected.file())
         sortings = [self._points_sorting(year, domain) for year in stale]

@@ -80,6 +80,12 @@ def spill_groups(table: pa.Table, labels: NDArray[np.uint16], stem: Path) -> dic
     return {label: whole.part(ends[label] - int(sizes[label]), ends[label]) for label in present}
 
 
+def discard(scratch: Path, prefix: str) -> None:
+    """Free the disk that a step's parked rows take, once no later step reads them."""
+    for path in scratch.glob(f"{prefix}-*.arrow"):
+        path.unlink()
+
+
 def count_rows(chunks: Iterable[Chunk]) -> int:
     return sum(chunk.rows for chunk in chunks)
 

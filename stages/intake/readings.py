@@ -169,6 +169,6 @@ def _parse_piece(piece: Piece, rules: Rules, stem: Path) -> FileRows:
     for number, batch in enumerate(piece.batches(rules.source.column_names)):
         checked = rules.check(batch)
         years = spill_groups(checked.readings, checked.years, Path(f"{stem}-{number}"))
-        rejected = spill(checked.rejected, Path(f"{stem}-{number}-rejected"))
+        rejected = spill(checked.rejected, stem.with_name(f"rejected-{stem.name}-{number}"))
         rows.add(FileRows(checked.facts, {year: [years[year]] for year in years}, [rejected]))
     return rows

@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 
 from stages.contract import Context, InputError
 from stages.intake.cells import Floats
-from stages.intake.chunks import Chunk, batches_of, count_rows, load, run_tasks, spill
+from stages.intake.chunks import Chunk, batches_of, count_rows, discard, load, run_tasks, spill
 from stages.intake.geography import extent_of
 from stages.intake.ledger import YearFacts, checked_levels
 from stages.intake.projection import Projection
@@ -68,6 +68,7 @@ class Transformer:
         done = {year: YearRows() for year in years}
         for share, rows in zip(shares, run_tasks(context, "transform", calls), strict=True):
             done[share.year].add(rows)
+        discard(context.scratch, "sites")
         return done
 
     def _shares_in_order(self, years: list[int], readings: Readings) -> Iterator[_Share]:
