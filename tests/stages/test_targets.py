@@ -1,0 +1,118 @@
+from types import SimpleNamespace
+
+import dask
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+
+from stages.contract import InputError
+from stages.intake.targets import stage_targets
+from stages.storage import EVERYWHERE, Box
+from tests.stages.ingest_project import Project, panel
+
+ADDED = ["target_row", "_year", "_east", "_north"]
+
+
+@pytest.fixture(scope="module")
+def source(tmp_path_factory):
+    rows = panel(years=[2001])
+    rows = rows.assign(height=rows.index, zone=11 + rows.index % 2)
+    project = Project(tmp_path_factory.mktemp("source")).put("p.csv", rows)
+    return project.ingest(crs="EPSG:4326", covariates=["height", "zone"], categorical=["zone"])
+
+
+@pytest.fixture
+def stage(source, tmp_path):
+    def stage(content, task_bytes=10**8):
+        path = tmp_path / ("t.csv" if isinstance(content, str) else "t.parquet")
+        path.write_text(content) if isinstance(content, str) else pq.write_table(content, path)
+        context = SimpleNamespace(folder=tmp_path, scratch=tmp_path, task_bytes=task_bytes)
+        context.compute = lambda label, tasks: list(dask.compute(*tasks, scheduler="sync"))
+        return stage_targets(path, source.attrs, context)
+
+    return stage
+
+
+@pytest.mark.parametrize("task_bytes", [10**8, 3000])
+def test_targets_at_the_sites_are_placed_and_ordered_like_them(source, stage, task_bytes):
+    points = source.read()
+    given = points[["site", "x", "y", "height", "zone"]].sample(frac=1, random_state=0)
+    index = stage(given.to_csv(index=False), task_bytes)
+    staged = index.read(EVERYWHERE, None).to_pandas()
+    assert list(staged) == [*given, *ADDED]
+    assert staged[list(given)].equals(points[list(given)])
+    np.testing.assert_array_equal(staged[["_east", "_north"]], points[["east", "north"]])
+    assert given.site.iloc[staged.target_row].tolist() == staged.site.tolist()
+    assert staged["_year"].isna().all()
+    west = index.read(Box(-np.inf, -np.inf, points.east.median(), np.inf), ["site"])
+    assert west["site"].to_pylist() == points.site[points.east < points.east.median()].tolist()
+
+
+@pytest.mark.parametrize("task_bytes", [10**8, 500])
+def test_csv_columns_become_numbers_only_where_all_rows_allow(stage, task_bytes):
+    text = (
+        "site,year,x,y,height,zone,count,share,code,long,east\n"
+        "1,2003,139,35,1,11,5,1,10,1,a\n"
+        "2,,100,-5,2,12.0,,2.5,010,12345678901234567890,\n"
+    )
+    staged = stage(text, task_bytes).read(EVERYWHERE, None).sort_by("target_row")
+    expected = {
+        "site": ["1", "2"],
+        "x": [139.0, 100.0],
+        "y": [35.0, -5.0],
+        "height": [1.0, 2.0],
+        "zone": ["11", "12"],
+        "count": [5, None],
+        "share": [1.0, 2.5],
+        "code": ["10", "010"],
+        "long": ["1", "12345678901234567890"],
+        "east": ["a", ""],
+        "target_row": [0, 1],
+        "_year": pa.array([2003, None], pa.int32()),
+    }
+    assert staged.drop_columns(["_east", "_north"]) == pa.table(expected)
+
+
+def test_parquet_columns_keep_their_types(stage):
+    own = {"site": [7, 8], "x": np.float32([139, 140]), "y": [35, 36], "tags": [[1], []]}
+    own |= {
+        "kind": pa.array(["a", "b"]).dictionary_encode(),
+        "sold": pd.to_datetime(["2001-01-01", None]),
+    }
+    given = pa.table(own | {"height": [1, 2], "zone": [11.0, 12.0]})
+    staged = stage(given, task_bytes=500).read(EVERYWHERE, None)
+    assert staged.select(list(own)).to_pylist() == given.select(list(own)).to_pylist()
+    assert staged.schema.types[: len(own)] == given.schema.types[: len(own)]
+    assert staged.select(["height", "zone"]) == pa.table({"height": [1.0, 2], "zone": ["11", "12"]})
+
+
+@pytest.mark.parametrize(
+    ("row", "message"),
+    [
+        (",35,,1,11", "x is missing"),
+        ("139,north,,1,11", "y is not a finite number"),
+        ("35,139,,1,11", ".* swapped"),
+        ("139,35,soon,1,11", "year is not a year"),
+        ("139,35,,NA,11", "height is missing"),
+        ("139,35,,1,13", r"zone is not one of the source's categories \(11, 12\)"),
+        ("139,35", "the row has more or fewer cells"),
+    ],
+)
+def test_a_bad_target_is_named_by_file_and_line(stage, row, message):
+    with pytest.raises(InputError, match=rf"t\.csv, line 3: {message}"):
+        stage(f"x,y,year,height,zone\n139,35,,1,11\n{row}\n")
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("x,y,zone\n139,35,11\n", "no column 'height'"),
+        ("x,y,height,zone,target_row\n139,35,1,11,0\n", "'target_row' is reserved"),
+        ("x,y,height,zone\n", "no rows"),
+    ],
+)
+def test_a_bad_targets_file_is_refused(stage, text, message):
+    with pytest.raises(InputError, match=message):
+        stage(text)
