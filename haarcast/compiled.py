@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import config
 from numba.core.dispatcher import Dispatcher
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -22,17 +23,18 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 def kernel(function: Function) -> Function:
     """Compile on first use, and keep the machine code where a cache folder is writable."""
     compiled = numba.njit(function, nogil=True, error_model="numpy", fastmath={"contract"})
-    chosen = numba.config.CACHE_DIR
+    options = vars(config)
+    chosen = options["CACHE_DIR"]
     # Numba notices edits only to a kernel's own file, so the folder is named for the rest.
     with suppress(RuntimeError, OSError):
         folder = _cache_root(chosen) / _fingerprint(function.__module__)
         folder.mkdir(parents=True, exist_ok=True)
         if os.access(folder, os.W_OK):
             try:
-                numba.config.CACHE_DIR = str(folder)
+                options["CACHE_DIR"] = str(folder)
                 compiled.enable_caching()
             finally:
-                numba.config.CACHE_DIR = chosen
+                options["CACHE_DIR"] = chosen
     return cast(Function, compiled)
 
 

@@ -42,7 +42,9 @@ def simulate_panel(sites: int, years: int, seed: int) -> Iterator[PanelChunk]:
             u, v, present, own = _sites(np.random.default_rng([seed, 1, first]), ids, towns, period)
             price = np.exp(level + _interpolate(fields, u, v) + own).round(1)
             lon, lat = (10.0 + 0.9 * u).round(7), (50.0 + 0.55 * v).round(7)
-            yield PanelChunk(_FIRST_YEAR + period, *(a[present] for a in (ids, lon, lat, price)))
+            yield PanelChunk(
+                _FIRST_YEAR + period, ids[present], lon[present], lat[present], price[present]
+            )
         growth = 0.75 * growth + np.sqrt(1 - 0.75**2) * rng.standard_normal(shape)
         drift = 0.01 + 0.7 * (drift - 0.01) + 0.006 * rng.standard_normal()
         fields, level = fields + 0.02 * octaves * growth, level + drift

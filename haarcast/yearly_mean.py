@@ -6,6 +6,7 @@ its interval carries the doubt about all three.
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import brentq
@@ -15,6 +16,24 @@ from haarcast.arrays import Floats
 
 _RECENT_YEARS = 30
 """Older means say little more about the next, and much about regimes that have ended."""
+
+
+@dataclass(frozen=True)
+class YearlySummary:
+    """The values of each year that has any, in order of year."""
+
+    years: tuple[int, ...]
+    counts: tuple[int, ...]
+    means: tuple[float, ...]
+    variances: tuple[float, ...]
+
+    def mean_of(self, year: int) -> tuple[float, float]:
+        """The mean of any year, and its variance if the year has no data."""
+        return infer_mean(self.years, self.means, year)
+
+    def nearest(self, year: int) -> int:
+        """The position of the nearest year with data; the earlier one in a tie."""
+        return int(np.argmin(np.abs(np.array(self.years) - year)))
 
 
 def infer_mean(years: Sequence[int], means: Sequence[float], year: int) -> tuple[float, float]:
@@ -65,7 +84,7 @@ def _condition(variogram: Floats, steps: Floats) -> tuple[float, float, float]:
     squares = steps @ solved[:, 0]
     evidence = -(np.linalg.slogdet(known)[1] + len(steps) * np.log(squares)) / 2
     variance = squares / len(steps) * (covariance[-1, -1] - cross @ solved[:, 1])
-    return evidence, cross @ solved[:, 0], np.sqrt(variance)
+    return evidence, float(cross @ solved[:, 0]), np.sqrt(variance)
 
 
 def _half_width(weights: Floats, centres: Floats, scales: Floats, freedom: int) -> float:

@@ -1,5 +1,12 @@
 """The stages of the pipeline, each after those whose outputs it reads."""
 
-from stages import ingest
+from stages import basis, filter, fit, forecast, ingest, predict  # noqa: A004
 
-STAGES = (ingest.STAGE,)
+STAGES = (
+    ingest.STAGE,
+    basis.STAGE,
+    fit.STAGE,
+    filter.STAGE,
+    predict.STAGE,
+    forecast.STAGE,
+)

@@ -97,6 +97,15 @@ class SpatialIndex:
         yearly = any(year is not None for _, year in listed)
         return cls(schema, yearly, paths, files_of, groups, boxes, sizes, years)
 
+    @property
+    def axes(self) -> tuple[str, ...]:
+        """The names of the planar columns."""
+        return _axes(self.schema.names)
+
+    def by_file(self) -> Iterator["SpatialIndex"]:
+        """An index for each file that has rows."""
+        return (self._subset(self.file == file) for file in np.unique(self.file))
+
     def within(self, box: Box) -> "SpatialIndex":
         """The row groups that touch a box."""
         west, south, east, north = self.bounds.T
@@ -148,7 +157,7 @@ class SpatialIndex:
         self, source: pq.ParquetFile, entries: list[int], box: Box, names: list[str]
     ) -> pa.Table:
         corners = self.bounds[entries].reshape(-1, 2)
-        axes = () if box.holds(*corners.T).all() else _axes(self.schema.names)
+        axes = () if box.holds(*corners.T).all() else self.axes
         stored = [name for name in names if name in self.schema.names]
         wanted = list(dict.fromkeys([*stored, *axes]))
         table = source.read_row_groups(self.group[entries].tolist(), wanted, use_threads=False)

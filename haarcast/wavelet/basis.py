@@ -58,7 +58,7 @@ def haar_transform(codes: Ints, values: Floats, counts: Ints | None = None) -> C
     weights = np.ones(len(codes)) if counts is None else counts.astype(np.float64)
     leaf, leaf_codes = group_leaves(codes, np.argsort(codes, kind="stable"), DEPTH)
     # Contrasts ignore a constant, and sums of large values would lose digits.
-    sums = np.bincount(leaf, weights * (values - values[:1]))
+    sums = np.bincount(leaf, weights * (values - values[:1])).astype(np.float64)
     tree = whole_tree(leaf_codes, DEPTH)
     return _transform(tree, leaf_codes, np.bincount(leaf, weights).astype(np.int64), sums)
 
@@ -73,7 +73,7 @@ def inverse_transform(cells: Cells, codes: Ints) -> Floats:
 @kernel
 def occupancy(counts: Ints) -> int:
     """A bit for each quadrant that has points."""
-    return (counts[0] > 0) + 2 * (counts[1] > 0) + 4 * (counts[2] > 0) + 8 * (counts[3] > 0)
+    return int((counts[0] > 0) + 2 * (counts[1] > 0) + 4 * (counts[2] > 0) + 8 * (counts[3] > 0))
 
 
 @kernel

@@ -22,4 +22,4 @@ def cell_terms(keys: Ints, terms: int) -> Floats:
     """The cell averages of a surface's terms; a surface of one term is a constant."""
     if terms == 1:
         return np.ones((len(keys), 1))
-    return fourier_terms(*cell_centres(keys), 0.5 ** cell_levels(keys))
+    return fourier_terms(*cell_centres(keys), np.ldexp(1.0, -cell_levels(keys)))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
@@ -138,7 +138,9 @@ class WhittleLikelihood:
         return np.concatenate([np.arange(count) > 0 for count in self.terms.values()]) * 1.0
 
     def maximise(self, constants: dict[str, float]) -> Optimum:
-        start = np.concatenate([constants[name] * np.eye(1, n)[0] for name, n in self.terms.items()])
+        start = np.concatenate(
+            [constants[name] * np.eye(1, n)[0] for name, n in self.terms.items()]
+        )
         bounds = [
             (-3.0, 3.0) if term else _BOUNDS[name]
             for name, count in self.terms.items()
@@ -153,7 +155,7 @@ class WhittleLikelihood:
         errors, point = standard_errors(covariance), optimum.point.copy()
         point[[positions["sigma2"][0], positions["C"][0]]] += math.log(self.unit)
         estimates = tuple(
-            replace(_unlink(name, point[at[0]], errors[at[0]]), at_bound=optimum.at_bound[at].any())
+            _unlink(name, point[at[0]], errors[at[0]], at_bound=bool(optimum.at_bound[at].any()))
             for name, at in positions.items()
         )
         blocks = {name: covariance[np.ix_(at, at)] for name, at in positions.items() if len(at) > 1}
@@ -167,9 +169,9 @@ def _totals(cells: Cells) -> tuple[float, float]:
     return float(series.squares.sum()), float(series.freedom.sum())
 
 
-def _unlink(name: str, linked: float, error: float) -> Estimate:
+def _unlink(name: str, linked: float, error: float, *, at_bound: bool) -> Estimate:
     value, slope = from_link(name, np.array(linked))
-    return Estimate(name, float(value), float(slope * error))
+    return Estimate(name, float(value), float(slope * error), at_bound)
 
 
 def from_link(name: str, linked: Floats) -> tuple[Floats, Floats]:

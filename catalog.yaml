@@ -1,0 +1,17 @@
+# Runs every stage on the simulated panel in data/sample/. All keys are in docs/catalog.md.
+version: 1
+
+source:                       # ingest writes points, rejected and readings
+  path: data/sample/prices_*.csv
+  columns: {x: lon, y: lat, year: year, value: price, site: site}
+  crs: EPSG:4326
+  transform: log_return       # 100 times the yearly change in log price
+
+output: data/output
+
+stages:
+  basis: {}                   # writes coefficients
+  fit: {method: paper}        # writes parameters
+  filter: {}                  # writes states
+  predict: {}                 # writes predictions and maps
+  forecast: {horizon: 2}      # writes forecasts and forecast_maps

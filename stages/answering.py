@@ -1,0 +1,42 @@
+"""The settings and columns that `predict` and `forecast` share."""
+
+from pathlib import Path
+
+from pydantic import Field
+
+from stages.contract import Column, Settings
+
+
+class Answering(Settings):
+    targets: str | None = None
+    coverage: float = Field(0.95, gt=0, lt=1)
+    map_cells: int = Field(20_000, ge=100, le=4_000_000)
+
+
+def target_files(settings: Answering, folder: Path) -> list[Path]:
+    return [] if settings.targets is None else [folder / settings.targets]
+
+
+_ANSWERS = (
+    Column("mean", "The expected value of a new observation", "value"),
+    Column("sd", "The standard deviation of a new observation", "value"),
+    Column("lower", "The lower end of the interval for a new observation", "value"),
+    Column("upper", "The upper end of the interval for a new observation", "value"),
+    Column("sd_surface", "The standard deviation of the surface, without the noise", "value"),
+)
+_POSITION = (
+    Column("x", "First coordinate, in the source's system", "coordinate"),
+    Column("y", "Second coordinate, in the source's system", "coordinate"),
+)
+TARGET_COLUMNS = (
+    Column("site", "The site's id"),
+    *_POSITION,
+    Column("target_row", "The target's row in its file, from 0"),
+    *_ANSWERS,
+)
+MAP_COLUMNS = (
+    Column("row", "Row of the map grid, from the north"),
+    Column("col", "Column of the map grid, from the west"),
+    *_POSITION,
+    *_ANSWERS,
+)

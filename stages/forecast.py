@@ -1,0 +1,30 @@
+"""The `forecast` stage: the coming years at the targets and on a map."""
+
+from pydantic import Field
+
+from stages.answering import MAP_COLUMNS, TARGET_COLUMNS, Answering, target_files
+from stages.contract import Attrs, Context, Dataset, Stage
+
+
+class Forecast(Answering):
+    horizon: int = Field(1, ge=1, le=200)
+
+
+def _build(settings: Forecast, context: Context) -> Attrs:
+    from stages.modelling.answers import build_forecasts
+
+    return build_forecasts(settings, settings.horizon, context)
+
+
+STAGE = Stage(
+    name="forecast",
+    summary="Forecast the coming years at the targets and on a map",
+    settings=Forecast,
+    inputs=("points", "parameters", "states"),
+    outputs=(
+        Dataset("forecasts", "Forecasts at the targets, or the last year's sites", TARGET_COLUMNS),
+        Dataset("forecast_maps", "Forecasts on a grid near the data", MAP_COLUMNS),
+    ),
+    build=_build,
+    user_files=target_files,
+)

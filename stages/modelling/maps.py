@@ -1,0 +1,94 @@
+"""The map grid: regular in the source's coordinates, and kept only near the data."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from scipy.spatial import KDTree
+
+from haarcast.arrays import Floats, Ints
+from stages.contract import Context
+from stages.intake.projection import Projection
+from stages.modelling.tiles import index_of, sample_places
+
+_SAMPLE_SIZE = 100_000
+_CELLS_PER_REACH = 2.0
+
+
+@dataclass(frozen=True)
+class MapGrid:
+    """Cell (row, col) has its centre at x = x0 + col dx, y = y0 - row dy."""
+
+    x0: float
+    y0: float
+    dx: float
+    dy: float
+
+
+def map_cells(context: Context, cells: int) -> tuple[pa.Table, dict[str, float]]:
+    """About that many cells as targets, and the grid that they lie on."""
+    points = context.inputs["points"]
+    index = index_of(points.files)
+    stride = math.ceil(index.rows.sum() / _SAMPLE_SIZE)
+    sites = np.unique(sample_places(context, [index], stride), axis=0)
+    reach = _reach(sites, points.attrs["domain"]["side"])
+    area = len(_squares_near(sites / (reach / 2), 1)) * (reach / 2) ** 2
+    step = math.sqrt(area / cells)
+    table, grid = _cells_near(sites, step, max(reach, _CELLS_PER_REACH * step), points.attrs)
+    return table, asdict(grid)
+
+
+def _reach(sites: Floats, side: float) -> float:
+    """How far a map extends from the sites. Quantiles keep a few remote sites from setting it."""
+    if len(sites) < 2:
+        return side
+    spacing = np.quantile(KDTree(sites).query(sites, k=2)[0][:, 1], 0.9)
+    bulk = np.ptp(np.quantile(sites, [0.1, 0.9], axis=0), axis=0).max()
+    return float(max(2.5 * spacing, 0.04 * bulk))
+
+
+def _squares_near(positions: Floats, radius: int) -> Ints:
+    """The unit squares within `radius` squares of one that holds a position."""
+    squares = np.floor(positions).astype(np.int64)
+    steps = np.arange(-radius, radius + 1)
+    for direction in np.eye(2, dtype=np.int64):
+        squares = (_distinct(squares)[:, None] + np.outer(steps, direction)).reshape(-1, 2)
+    return _distinct(squares)
+
+
+def _distinct(pairs: Ints) -> Ints:
+    packed = np.unique(pairs[:, 0] + 1j * pairs[:, 1])
+    return np.column_stack([packed.real, packed.imag]).astype(np.int64)
+
+
+def _cells_near(
+    sites: Floats, step: float, reach: float, attrs: Mapping[str, Any]
+) -> tuple[pa.Table, MapGrid]:
+    projection, degrees = Projection.from_attrs(attrs), attrs["coordinate_units"] == "degrees"
+    source = np.column_stack(projection.inverse(*sites.T))
+    if degrees:  # One unbroken range, even across the antimeridian.
+        source[:, 0] = source[0, 0] + (source[:, 0] - source[0, 0] + 180) % 360 - 180
+    size = step / _planar_scale(projection, np.median(source, axis=0), np.ptp(source, axis=0).max())
+    squares = _squares_near(source / size, math.ceil(1.5 * reach / step))
+    planar = np.column_stack(projection.forward(*((squares + 0.5) * size).T))
+    near = np.isfinite(planar).all(axis=1)
+    near[near] = KDTree(sites).query(planar[near], distance_upper_bound=reach)[0] < np.inf
+    (col, up), (east, north) = squares[near].T, planar[near].T
+    x, y = (col + 0.5) * size[0], (up + 0.5) * size[1]
+    grid = MapGrid(float(x.min()), float(y.max()), float(size[0]), float(size[1]))
+    if degrees:
+        lowest = 0 if projection.longitudes_to_360 else -180
+        x = np.where((x < lowest) | (x >= lowest + 360), (x - lowest) % 360 + lowest, x)
+    columns = {"row": up.max() - up, "col": col - col.min(), "x": x, "y": y}
+    return pa.table(columns | {"_east": east, "_north": north}), grid
+
+
+def _planar_scale(projection: Projection, centre: Floats, extent: float) -> Floats:
+    """The planar length of one unit of x and of y, near the centre."""
+    nudge = 1e-4 * (extent or 1.0)
+    probes = centre - nudge * np.array([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0]])
+    planar = np.column_stack(projection.forward(*probes.T))
+    return np.asarray(np.linalg.norm(planar[1:] - planar[0], axis=1) / nudge)

@@ -1,0 +1,85 @@
+"""The places that a stage answers for: the user's targets, the sites or a map."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from haarcast.arrays import Ints
+from stages.contract import Destination
+from stages.storage import EVERYWHERE, Box, SpatialIndex
+
+_SITE_COLUMNS = ("site", "x", "y", "east", "north")
+_CHUNK_ROWS = 100_000
+
+
+@dataclass(frozen=True)
+class Request:
+    """Places, and where their answers go.
+
+    A place with a year is answered for that year, and one without for each of `every_year`.
+    """
+
+    index: SpatialIndex
+    every_year: tuple[int, ...]
+    out: Destination
+    own_years: bool = True
+    """Whether the years of the index's files are those of the places."""
+
+    def within(self, box: Box, years: Sequence[int]) -> "Request":
+        dated = self.index.yearly and self.own_years
+        return replace(
+            self, index=(self.index.for_years(years) if dated else self.index).within(box)
+        )
+
+    def named_years(self) -> set[int]:
+        """The years that particular places ask for."""
+        if self.index.yearly:
+            return set(self.index.year.tolist()) if self.own_years else set()
+        if "_year" not in self.index.schema.names:
+            return set()
+        batches = self.index.batches(EVERYWHERE, ["_year"])
+        return {year for t in batches for year in pc.unique(t["_year"]).drop_null().to_pylist()}
+
+    def places(self, box: Box) -> Iterator[np.ndarray]:
+        for table in self.index.batches(box, self.index.axes):
+            yield pd.unique(as_complex(table, self.index.axes))
+
+    def chunks(self, box: Box) -> Iterator[pa.Table]:
+        """The places' own columns, with `_east`, `_north` and, where they have one, `_year`."""
+        pending: list[pa.Table] = []
+        for table in self.index.batches(box, _SITE_COLUMNS if self.index.yearly else None):
+            pending.append(self._as_targets(table))
+            if sum(map(len, pending)) >= _CHUNK_ROWS:
+                yield pa.concat_tables(pending)
+                pending = []
+        if pending:
+            yield pa.concat_tables(pending)
+
+    def _as_targets(self, table: pa.Table) -> pa.Table:
+        if not self.index.yearly:
+            return table
+        table = table.rename_columns({"east": "_east", "north": "_north", "year": "_year"})
+        return table if self.own_years else table.drop_columns("_year")
+
+    def rows_for(self, chunk: pa.Table, year: int) -> Ints:
+        """The rows of a chunk that want an answer for a year."""
+        if "_year" not in chunk.column_names:
+            return np.arange(len(chunk) * (year in self.every_year))
+        wanted = pc.equal(chunk["_year"], year).fill_null(year in self.every_year)
+        return np.flatnonzero(wanted.to_numpy())
+
+
+def as_complex(table: pa.Table, axes: Sequence[str]) -> np.ndarray:
+    """Places as single numbers, which pandas can hash."""
+    places = np.empty(len(table), np.complex128)
+    places.real, places.imag = (table[axis].to_numpy() for axis in axes)
+    return places
+
+
+def distinct_places(requests: Sequence[Request], box: Box) -> pd.Index:
+    parts = [places for request in requests for places in request.places(box)]
+    return pd.Index(pd.unique(np.concatenate([np.empty(0, np.complex128), *parts])))

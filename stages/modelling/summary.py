@@ -1,0 +1,29 @@
+"""Each year's count, mean and variance, from one pass over the points."""
+
+from itertools import groupby
+
+import numpy as np
+from dask.delayed import delayed
+
+from haarcast.yearly_mean import YearlySummary
+from stages.contract import Context
+from stages.modelling.tiles import index_of
+from stages.storage import EVERYWHERE, SpatialIndex
+
+
+def summarise_years(context: Context) -> YearlySummary:
+    tasks = [delayed(_moments)(part) for part in index_of(context.inputs["points"].files).by_file()]
+    batches = sorted(row for rows in context.compute("yearly means", tasks) for row in rows)
+    rows = []
+    for year, group in groupby(batches, key=lambda row: row[0]):
+        _, counts, means, variances = np.array(list(group)).T
+        mean = means[0] + np.average(means - means[0], weights=counts)
+        variance = np.average(variances + (means - mean) ** 2, weights=counts)
+        rows.append((year, int(counts.sum()), float(mean), float(variance)))
+    return YearlySummary(*zip(*rows, strict=True))
+
+
+def _moments(index: SpatialIndex) -> list[tuple[int, int, float, float]]:
+    batches = (table["value"].to_numpy() for table in index.batches(EVERYWHERE, ["value"]))
+    year = int(index.year[0])
+    return [(year, len(v), v[0] + (v - v[0]).mean(), (v - v[0]).var()) for v in batches]

@@ -1,0 +1,7 @@
+import pytest
+
+
+@pytest.fixture(params=["paper"])
+def fit(request):
+    """The `stages:` block that chooses each method in turn."""
+    return {"fit": {"method": request.param}}
