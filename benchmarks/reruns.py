@@ -56,9 +56,8 @@ def main(method):
         run(folder, "new year", first)
     wide = np.log(prices.pivot(index="site", columns="year", values="price"))
     returns = 100 * (wide[2014] - wide[2013]).reindex(forecasts.index).dropna()
-    print(
-        f"2014: error variance over return variance {(returns - forecasts).var() / returns.var():.3f}"
-    )
+    ratio = (returns - forecasts).var() / returns.var()
+    print(f"2014: variance of the errors over that of the returns {ratio:.3f}")
 
 
 if __name__ == "__main__":
