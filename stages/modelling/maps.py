@@ -74,8 +74,8 @@ def _cells_near(
     size = step / _planar_scale(projection, np.median(source, axis=0), np.ptp(source, axis=0).max())
     squares = _squares_near(source / size, math.ceil(1.5 * reach / step))
     planar = np.column_stack(projection.forward(*((squares + 0.5) * size).T))
-    near = np.isfinite(planar).all(axis=1)
-    near[near] = KDTree(sites).query(planar[near], distance_upper_bound=reach)[0] < np.inf
+    near = np.flatnonzero(np.isfinite(planar).all(axis=1))
+    near = near[KDTree(sites).query(planar[near], distance_upper_bound=reach)[0] < np.inf]
     (col, up), (east, north) = squares[near].T, planar[near].T
     x, y = (col + 0.5) * size[0], (up + 0.5) * size[1]
     grid = MapGrid(float(x.min()), float(y.max()), float(size[0]), float(size[1]))
