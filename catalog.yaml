@@ -11,7 +11,7 @@ output: data/output
 
 stages:
   basis: {}                   # writes coefficients
-  fit: {method: paper}        # writes parameters
+  fit: {method: ensemble}     # writes parameters and surfaces
   filter: {}                  # writes states
   predict: {}                 # writes predictions and maps
   forecast: {horizon: 2}      # writes forecasts and forecast_maps

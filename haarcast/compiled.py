@@ -42,11 +42,17 @@ def _cache_root(chosen: str) -> Path:
     return Path(chosen or os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "haarcast"
 
 
+def _is_compiled_in(item: object) -> bool:
+    """Kernels, and the package's own intrinsics and record types."""
+    own = str(getattr(item, "__module__", "")).startswith("haarcast.")
+    return own or isinstance(item, Dispatcher)
+
+
 @cache
 def _fingerprint(module: str) -> str:
-    """A hash of a module's source, its constants and every module whose kernels it imports."""
+    """A hash of a module's source, its constants and the modules that its kernels may use."""
     names = vars(sys.modules[module])
-    callees = {item.py_func.__module__ for item in names.values() if isinstance(item, Dispatcher)}
+    callees = {item.__module__ for item in names.values() if _is_compiled_in(item)}
     digest = hashlib.sha256(Path(names["__file__"]).read_bytes() + Path(__file__).read_bytes())
     digest.update(repr([item for item in names.values() if type(item) in (int, float)]).encode())
     for callee in sorted(callees - {module}):

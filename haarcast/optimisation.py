@@ -6,13 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import OptimizeResult, minimize
 
-from haarcast.arrays import Bools, Floats
+from haarcast.arrays import Bools, Floats, Ints
 
 Objective = Callable[[Floats], tuple[float, Floats]]
 """A deviance, -2 log L, and its gradient."""
 
 _MOST_STEPS = 500
 _DIFFERENCE_STEP = 1e-4
+_LONGEST_STEP = 2.0
+_REFRESHES = (0, 2, 5, 10, 20, 40, 80, 160)
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,7 @@ class Estimate:
     standard_error: float
     at_bound: bool = False
     year: int | None = None
+    cell_size: float | None = None
 
 
 def minimise(
@@ -75,18 +78,22 @@ def minimise(
     return Optimum(point, float(result.fun), bool(settled == 2 or flat), at_bound)
 
 
+def information_at(objective: Objective, point: Floats, free: Ints) -> Floats:
+    """Half the Hessian in some parameters, from differences of the gradient."""
+    centre, steps = objective(point)[1], _DIFFERENCE_STEP * np.eye(len(point))[free]
+    slopes = np.array([objective(point + step)[1] - centre for step in steps])
+    hessian = slopes.reshape(steps.shape)[:, free] / _DIFFERENCE_STEP
+    return np.asarray(hessian + hessian.T) / 4
+
+
 def covariance_at(objective: Objective, optimum: Optimum) -> Floats:
     """The inverse of half the Hessian, holding parameters at a bound fixed (their rows are 0).
 
     Where the deviance does not curve upwards in every direction, it is all NaN.
     """
     free = np.flatnonzero(~optimum.at_bound)
-    centre = objective(optimum.point)[1]
-    steps = _DIFFERENCE_STEP * np.eye(len(centre))[free]
-    slopes = np.array([objective(optimum.point + step)[1] - centre for step in steps])
-    hessian = slopes.reshape(steps.shape)[:, free] / _DIFFERENCE_STEP
-    information = (hessian + hessian.T) / 4
-    covariance = np.zeros((len(centre), len(centre)))
+    information = information_at(objective, optimum.point, free)
+    covariance = np.zeros((len(optimum.point), len(optimum.point)))
     if (np.linalg.eigvalsh(information) <= 0).any():
         return covariance + np.nan
     covariance[np.ix_(free, free)] = np.linalg.inv(information)
@@ -97,3 +104,60 @@ def standard_errors(covariance: Floats) -> Floats:
     """NaN for a parameter that was held fixed."""
     variance = np.diag(covariance)
     return np.sqrt(np.where(variance > 0, variance, np.nan))
+
+
+def minimise_curved(
+    objective: Objective,
+    curvature: Callable[[Floats], Floats],
+    start: Floats,
+    tolerance: float = 0.5,
+) -> Optimum:
+    """BFGS for a costly deviance, corrected from a rough Hessian that is refreshed now and then.
+
+    It stops once a full step promises less deviance than `tolerance`, twice running.
+    """
+    point, (value, gradient) = start, objective(start)
+    history: list[tuple[Floats, Floats]] = []
+    settled = 0
+    for count in range(_MOST_STEPS):
+        if count in _REFRESHES:
+            # The gradient's size damps each parameter's step to about 1.
+            rough = np.linalg.inv(curvature(point) + np.diag(np.abs(gradient)))
+            history = history[-3:]
+        step = -_corrected(rough, history) @ gradient
+        settled = settled + 1 if -step @ gradient / 2 < tolerance else 0
+        if settled == 2:
+            break
+        step *= min(1.0, _LONGEST_STEP / np.abs(step).max(initial=1e-300))
+        found = _backtrack(objective, point, step, value, float(step @ gradient))
+        if found is None:
+            break
+        if (found[2] - gradient) @ (found[0] - point) > 0:
+            history.append((found[0] - point, found[2] - gradient))
+        point, value, gradient = found
+    return Optimum(point, value, settled > 0, np.zeros(len(point), np.bool_))
+
+
+def _corrected(inverse: Floats, history: list[tuple[Floats, Floats]]) -> Floats:
+    """The BFGS updates of an inverse Hessian by pairs of a step and its change in gradient."""
+    if history:
+        step, change = history[-1]
+        inverse = inverse * np.clip(step @ change / (change @ inverse @ change), 0.3, 3.0)
+    for step, change in history:
+        turned, agreement = inverse @ change, step @ change
+        cross = np.outer(step, (1 + change @ turned / agreement) / 2 * step - turned)
+        inverse = inverse + (cross + cross.T) / agreement
+    return inverse
+
+
+def _backtrack(
+    objective: Objective, point: Floats, step: Floats, value: float, slope: float
+) -> tuple[Floats, float, Floats] | None:
+    length = 1.0
+    for _ in range(12):
+        reached, gradient = objective(point + length * step)
+        if reached <= value + 1e-4 * length * slope:
+            return point + length * step, reached, gradient
+        best = -slope * length / (2 * (reached - value - slope * length))
+        length *= min(max(best, 0.1), 0.5) if np.isfinite(reached) else 0.1
+    return None

@@ -23,6 +23,10 @@ _ANSWERS = (
     Column("lower", "The lower end of the interval for a new observation", "value"),
     Column("upper", "The upper end of the interval for a new observation", "value"),
     Column("sd_surface", "The standard deviation of the surface, without the noise", "value"),
+    Column("original_median", "The median of a new observation, in the source's units"),
+    Column("original_mean", "Its mean, in the source's units"),
+    Column("original_lower", "The lower end of its interval, in the source's units"),
+    Column("original_upper", "The upper end of its interval, in the source's units"),
 )
 _POSITION = (
     Column("x", "First coordinate, in the source's system", "coordinate"),
@@ -34,9 +38,9 @@ TARGET_COLUMNS = (
     Column("target_row", "The target's row in its file, from 0"),
     *_ANSWERS,
 )
-MAP_COLUMNS = (
+GRID_COLUMNS = (
     Column("row", "Row of the map grid, from the north"),
     Column("col", "Column of the map grid, from the west"),
     *_POSITION,
-    *_ANSWERS,
 )
+MAP_COLUMNS = (*GRID_COLUMNS, *_ANSWERS)

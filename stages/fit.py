@@ -2,11 +2,18 @@
 
 from typing import Literal
 
+from pydantic import Field
+
+from stages.answering import GRID_COLUMNS
 from stages.contract import Attrs, Column, Context, Dataset, Settings, Stage
 
 
 class Fit(Settings):
-    method: Literal["paper"] = "paper"
+    method: Literal["ensemble", "paper"] = "ensemble"
+    frames: int = Field(32, ge=1, le=1024)
+    seed: int = Field(0, ge=0)
+    dynamics: Literal["ar1", "random_walk"] = "ar1"
+    surfaces: tuple[Literal["C", "d", "rho"], ...] | None = None
 
 
 PARAMETERS = Dataset(
@@ -16,9 +23,21 @@ PARAMETERS = Dataset(
         Column("model", "The fit that the estimate belongs to"),
         Column("name", "The parameter"),
         Column("year", "The year that it describes; null if it holds for all"),
+        Column("cell_size", "The side of the cells that it describes, in planar units"),
         Column("estimate", "The estimate"),
         Column("standard_error", "Null at a bound, or where the likelihood is flat"),
         Column("status", "ok, at bound or not converged"),
+    ),
+)
+SURFACES = Dataset(
+    "surfaces",
+    "The parameters of Matsuda's model that vary over space, on a grid near the data",
+    (
+        *GRID_COLUMNS,
+        Column("C", "The scale of the coefficients' yearly shocks"),
+        Column("d", "How fast their variance falls with the level"),
+        Column("rho", "The share of a coefficient that lasts from one year to the next"),
+        *(Column(f"{name}_se", f"The standard error of {name}") for name in ("C", "d", "rho")),
     ),
 )
 
@@ -34,6 +53,6 @@ STAGE = Stage(
     summary="Estimate the parameters",
     settings=Fit,
     inputs=("points", "coefficients"),
-    outputs=(PARAMETERS,),
+    outputs=(PARAMETERS, SURFACES),
     build=_build,
 )

@@ -59,6 +59,9 @@ class Box:
         across = (east >= self.west) & (east < self.east)
         return across & (north >= self.south) & (north < self.north)
 
+    def widened(self, margin: float) -> "Box":
+        return Box(self.west - margin, self.south - margin, self.east + margin, self.north + margin)
+
 
 EVERYWHERE = Box(-math.inf, -math.inf, math.inf, math.inf)
 
@@ -132,6 +135,14 @@ class SpatialIndex:
         """All the rows in a box as one table, with `year` where the files have one."""
         tables = list(self.batches(box, columns))
         return pa.concat_tables(tables) if tables else self._schema_for(columns).empty_table()
+
+    def rows_at(self, rows: NDArray[np.int64]) -> pa.Table:
+        """Some rows by sorted position, reading only the row groups that hold them."""
+        ends = np.cumsum(self.rows)
+        group = np.searchsorted(ends, rows, side="right")
+        needed = np.isin(np.arange(len(ends)), group)
+        skipped = np.cumsum(self.rows * ~needed)
+        return self._subset(needed).read(EVERYWHERE).take(rows - skipped[group])
 
     def _subset(self, keep: NDArray[np.bool_]) -> "SpatialIndex":
         # Unused paths are dropped, since a subset is sent along with each task.

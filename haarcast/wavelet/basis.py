@@ -27,7 +27,7 @@ from haarcast.wavelet.small import (
     plus,
     vector,
 )
-from haarcast.wavelet.tree import NONE, Tree, group_leaves, whole_tree
+from haarcast.wavelet.tree import NONE, Tree, group_leaves, grow_tree
 
 Basis = tuple[Vector, Vector, Vector, Vector]
 """The values of the three contrasts in each quadrant."""
@@ -55,11 +55,12 @@ def haar_transform(codes: Ints, values: Floats, counts: Ints | None = None) -> C
 
     With `counts`, each value is the mean of that many points, so a whole tile can stand as one.
     """
-    weights = np.ones(len(codes)) if counts is None else counts.astype(np.float64)
-    leaf, leaf_codes = group_leaves(codes, np.argsort(codes, kind="stable"), DEPTH)
+    order = np.argsort(codes, kind="stable")
+    weights = np.ones(len(codes)) if counts is None else counts[order].astype(np.float64)
+    leaf, leaf_codes = group_leaves(codes[order], DEPTH)
     # Contrasts ignore a constant, and sums of large values would lose digits.
-    sums = np.bincount(leaf, weights * (values - values[:1])).astype(np.float64)
-    tree = whole_tree(leaf_codes, DEPTH)
+    sums = np.bincount(leaf, weights * (values[order] - values[order[:1]])).astype(np.float64)
+    tree = grow_tree(leaf_codes, np.full_like(leaf_codes, DEPTH), np.zeros_like(leaf_codes))
     return _transform(tree, leaf_codes, np.bincount(leaf, weights).astype(np.int64), sums)
 
 

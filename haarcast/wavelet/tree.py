@@ -20,12 +20,12 @@ class Tree(NamedTuple):
 
 
 @kernel
-def group_leaves(codes: Ints, order: Ints, depth: int) -> tuple[Ints, Ints]:
-    """Merge the points that share a cell at `depth`: each point's leaf, and each leaf's code."""
+def group_leaves(codes: Ints, depth: int) -> tuple[Ints, Ints]:
+    """Merge sorted codes that share a cell at `depth`: each one's leaf, and each leaf's code."""
     leaf = np.empty(len(codes), np.int64)
     leaf_codes = np.empty(len(codes), np.int64)
     shift, count = 2 * (DEPTH - depth), 0
-    for point in order:
+    for point in range(len(codes)):
         code = codes[point] >> shift << shift
         if count == 0 or code != leaf_codes[count - 1]:
             leaf_codes[count] = code
@@ -72,8 +72,3 @@ def grow_tree(codes: Ints, leaf_level: Ints, top_level: Ints) -> Tree:
             open_level[opened], open_start[opened] = join, waiting - 1
             opened += 1
     return Tree(level[:nodes], parent[:nodes])
-
-
-def whole_tree(codes: Ints, leaf_level: int | Ints) -> Tree:
-    """One tree over distinct sorted codes."""
-    return grow_tree(codes, np.full(len(codes), leaf_level), np.zeros(len(codes), np.int64))

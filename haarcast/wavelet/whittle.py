@@ -7,16 +7,18 @@ from typing import Literal
 
 import numpy as np
 
-from haarcast.arrays import Floats, Ints
+from haarcast.arrays import Bools, Floats, Ints
 from haarcast.optimisation import Estimate, Optimum, covariance_at, minimise, standard_errors
+from haarcast.sampling import uniform_hash
 from haarcast.wavelet.basis import Cells
 from haarcast.wavelet.frames import DEPTH, cell_levels
 from haarcast.wavelet.kalman import Series, collect_series, deviance
 from haarcast.wavelet.matsuda import RHO_LIMIT, MatsudaModel
-from haarcast.wavelet.surfaces import TERMS, cell_terms
+from haarcast.wavelet.surfaces import TERMS, cell_terms, fourier_terms
 
 Surface = Literal["C", "d", "rho"]
 
+_ROWS_PER_LEVEL = 30_000
 _WAVE_PRIOR_SD = 0.5
 """Keeps a surface tame over the parts of the square that have no data."""
 
@@ -39,10 +41,22 @@ class WhittleFit:
     """Of each surface's coefficients, on its link scale."""
     converged: bool
 
+    def surface(self, name: str, u: Floats, v: Floats) -> tuple[Floats, Floats]:
+        """One of the fitted surfaces at points of the unit square, and its standard error."""
+        coefficients = {"C": self.model.log_c, "d": self.model.d, "rho": self.model.atanh_rho}[name]
+        terms = fourier_terms(u, v)
+        value, slope = from_link(name, terms @ coefficients)
+        return value, slope * np.sqrt((terms @ self.covariances[name] * terms).sum(axis=1))
+
 
 def choose_depth(cells_by_level: Ints) -> int:
     """One level above that with the most cells, below which most points are already alone."""
     return max(int(np.argmax(cells_by_level)) - 1, 0)
+
+
+def in_sample(keys: Ints, cells_by_level: Ints) -> Bools:
+    """A bounded sample of each level. It goes by key, so a cell comes with all its years."""
+    return np.asarray(uniform_hash(keys) * cells_by_level[cell_levels(keys)] < _ROWS_PER_LEVEL)
 
 
 def fit_year(cells: Cells, depth: int, noise_depth: int = DEPTH) -> WhittleFit:

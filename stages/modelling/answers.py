@@ -1,31 +1,24 @@
-"""What `predict` and `forecast` share: a task for each tile that kriges and writes its places."""
+"""The graphs of `predict` and `forecast`: a task for each tile kriges and writes its places."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
-import pyarrow as pa
 from dask.delayed import delayed
-from scipy.special import ndtri
 
-from haarcast.arrays import Floats, Ints
-from haarcast.prediction import Prediction
 from stages.answering import Answering
 from stages.contract import Attrs, Context, InputError
 from stages.intake.targets import stage_targets
 from stages.modelling.fitted import Fitted
+from stages.modelling.jobs import Job, Style
 from stages.modelling.maps import map_cells
-from stages.modelling.requests import Request, as_complex, distinct_places
-from stages.modelling.states import StateKriger
-from stages.modelling.tiles import Tile, index_of, plan_tiles
+from stages.modelling.original_units import BasePrices
+from stages.modelling.plans import plan_shares
+from stages.modelling.requests import Request
+from stages.modelling.tiles import index_of
 from stages.storage import SpatialIndex, write_table
 
-Kriger = Callable[[Floats, Floats], Prediction]
-
-_YEARS_PER_TASK = 12
-_BYTES_PER_PLACE = 1000
-_PARTS_PER_TILE = 1000
+_FURTHEST = 200
+_SITE_WOBBLE = 2.0**-8
+"""The share of the domain's side within which a target with a site's id is that site."""
 
 
 def build_predictions(settings: Answering, context: Context) -> Attrs:
@@ -66,76 +59,31 @@ def _targets(settings: Answering, context: Context) -> SpatialIndex | None:
 def _answer(settings: Answering, context: Context, request: Request, maps: str) -> Attrs:
     cells, grid = map_cells(context, settings.map_cells)
     write_table(cells, path := context.scratch / "map.parquet")
-    on_map = Request(SpatialIndex.of([(path, None)]), request.every_year, context.destination(maps))
-    years = sorted({*request.every_year, *request.named_years()})
+    index, out = SpatialIndex.of([(path, None)]), context.destination(maps)
+    requests = [request, Request(index, request.every_year, out, is_map=True)]
+    fitted, points = Fitted.of(context), context.inputs["points"]
+    if fitted.covariates:
+        context.notice("Maps show the surface for average covariates.")
+    site = points.attrs["columns"].get("site") if settings.targets else "site"
+    prices = BasePrices(index_of(points.files), site, _SITE_WOBBLE * fitted.domain.side)
+    style = Style(fitted, settings.coverage, points.attrs["transform"], prices)
     tasks = [
-        delayed(job.run)(kriger, settings.coverage)
-        for job, kriger in _plan(context, [request, on_map], years)
+        delayed(Job.of(share, requests, style).run)(share.kriger)
+        for share in plan_shares(context, fitted, requests, _years_needed(request, style))
     ]
     context.compute("krige", tasks)
     return {maps: {"grid": grid}}
 
 
-@dataclass(frozen=True)
-class Job:
-    """The places of one tile in a few years."""
-
-    number: int
-    tile: Tile
-    years: tuple[int, ...]
-    requests: tuple[Request, ...]
-
-    def run(self, kriger: Kriger, coverage: float) -> None:
-        places = distinct_places(self.requests, self.tile.owned)
-        if places.empty:
-            return
-        prediction = kriger(places.to_numpy().real.copy(), places.to_numpy().imag.copy())
-        for request in self.requests:
-            for part, chunk in enumerate(request.chunks(self.tile.owned)):
-                place = places.get_indexer(as_complex(chunk, ("_east", "_north")))
-                for column, year in enumerate(self.years):
-                    if len(rows := request.rows_for(chunk, year)):
-                        answers = _describe(prediction, place[rows], column, coverage)
-                        path = request.out.file(self.number * _PARTS_PER_TILE + part, year)
-                        write_table(_beside(chunk.take(rows), answers), path)
-
-
-def _plan(
-    context: Context, requests: Sequence[Request], years: list[int]
-) -> list[tuple[Job, Kriger]]:
-    fitted, states = Fitted.of(context), index_of(context.inputs["states"].files)
-    indexes = [states.for_years(fitted.summary.years[-1:]), *(each.index for each in requests)]
-    tiles = plan_tiles(context, fitted.domain, indexes, context.task_bytes // _BYTES_PER_PLACE)
-    groups = [tuple(years[i : i + _YEARS_PER_TASK]) for i in range(0, len(years), _YEARS_PER_TASK)]
-    return [
-        (
-            Job(number, tile, group, tuple(each.within(tile.owned, group) for each in requests)),
-            StateKriger(fitted, states, tile, group),
+def _years_needed(request: Request, style: Style) -> list[int]:
+    years, known = {*request.every_year, *request.named_years()}, style.fitted.summary.years
+    if stray := [
+        year for year in years if not known[0] - _FURTHEST <= year <= known[-1] + _FURTHEST
+    ]:
+        raise InputError(
+            f"A target asks for the year {stray[0]}, and the limit is {_FURTHEST} years from the "
+            f"data ({known[0]} to {known[-1]}). Correct or remove it."
         )
-        for group in groups
-        for number, tile in enumerate(tiles)
-    ]
-
-
-def _describe(prediction: Prediction, places: Ints, column: int, coverage: float) -> dict[str, Any]:
-    chosen = Prediction(*(array[places, column] for array in prediction))
-    reach = ndtri((1 + coverage) / 2) * chosen.sd
-    return {
-        "mean": chosen.mean,
-        "sd": chosen.sd,
-        "lower": chosen.mean - reach,
-        "upper": chosen.mean + reach,
-        "sd_surface": chosen.surface_variance**0.5,
-    }
-
-
-def _beside(targets: pa.Table, answers: dict[str, Any]) -> pa.Table:
-    """The targets' own columns and the answers. A clashing name gives way, with a prefix."""
-    columns = {}
-    for name in targets.column_names:
-        if name not in ("_east", "_north", "_year"):
-            label = name
-            while label in (*answers, "year") or (label != name and label in targets.column_names):
-                label = f"target_{label}"
-            columns[label] = targets[name]
-    return pa.table(columns | answers)
+    if style.transform == "log_return":  # A later value builds on every return before it.
+        years.update(range(known[-1] + 1, max(years)))
+    return sorted(years)

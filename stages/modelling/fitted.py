@@ -5,7 +5,10 @@ from typing import Any
 
 from pydantic import TypeAdapter
 
+from haarcast.covariates import Covariate, Effects
 from haarcast.domain import Domain
+from haarcast.ensemble.model import EnsembleModel
+from haarcast.models import Options
 from haarcast.wavelet.matsuda import MatsudaModel
 from haarcast.yearly_mean import YearlySummary
 from stages.contract import Context
@@ -14,8 +17,13 @@ from stages.contract import Context
 @dataclass(frozen=True)
 class Fitted:
     domain: Domain
+    options: Options
     summary: YearlySummary
     matsuda: MatsudaModel
+    ensemble: EnsembleModel | None
+    """None under `method: paper`, where Matsuda's model gives the answers."""
+    covariates: tuple[Covariate, ...]
+    effects: Effects
 
     def as_attrs(self) -> dict[str, Any]:
         return dict(TypeAdapter(Fitted).dump_python(self, mode="json"))

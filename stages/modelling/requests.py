@@ -9,10 +9,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from haarcast.arrays import Ints
+from haarcast.observations import as_places
 from stages.contract import Destination
 from stages.storage import EVERYWHERE, Box, SpatialIndex
 
-_SITE_COLUMNS = ("site", "x", "y", "east", "north")
 _CHUNK_ROWS = 100_000
 
 
@@ -28,6 +28,7 @@ class Request:
     out: Destination
     own_years: bool = True
     """Whether the years of the index's files are those of the places."""
+    is_map: bool = False
 
     def within(self, box: Box, years: Sequence[int]) -> "Request":
         dated = self.index.yearly and self.own_years
@@ -51,13 +52,18 @@ class Request:
     def chunks(self, box: Box) -> Iterator[pa.Table]:
         """The places' own columns, with `_east`, `_north` and, where they have one, `_year`."""
         pending: list[pa.Table] = []
-        for table in self.index.batches(box, _SITE_COLUMNS if self.index.yearly else None):
+        for table in self.index.batches(box, self._columns()):
             pending.append(self._as_targets(table))
             if sum(map(len, pending)) >= _CHUNK_ROWS:
                 yield pa.concat_tables(pending)
                 pending = []
         if pending:
             yield pa.concat_tables(pending)
+
+    def _columns(self) -> list[str]:
+        """Sites leave their observed values behind."""
+        observed = ("value", "original") if self.index.yearly else ()
+        return [name for name in self.index.schema.names if name not in observed]
 
     def _as_targets(self, table: pa.Table) -> pa.Table:
         if not self.index.yearly:
@@ -74,10 +80,7 @@ class Request:
 
 
 def as_complex(table: pa.Table, axes: Sequence[str]) -> np.ndarray:
-    """Places as single numbers, which pandas can hash."""
-    places = np.empty(len(table), np.complex128)
-    places.real, places.imag = (table[axis].to_numpy() for axis in axes)
-    return places
+    return as_places(*(table[axis].to_numpy() for axis in axes))
 
 
 def distinct_places(requests: Sequence[Request], box: Box) -> pd.Index:

@@ -5,14 +5,23 @@ from itertools import groupby
 import numpy as np
 from dask.delayed import delayed
 
+from haarcast.covariates import Covariate, Effects, design_matrix
 from haarcast.yearly_mean import YearlySummary
 from stages.contract import Context
+from stages.modelling.sample import covariates_of
 from stages.modelling.tiles import index_of
 from stages.storage import EVERYWHERE, SpatialIndex
 
+_NO_EFFECTS = Effects()
 
-def summarise_years(context: Context) -> YearlySummary:
-    tasks = [delayed(_moments)(part) for part in index_of(context.inputs["points"].files).by_file()]
+
+def summarise_years(context: Context, effects: Effects = _NO_EFFECTS) -> YearlySummary:
+    """Of the values less some covariates' effects."""
+    points = context.inputs["points"]
+    covariates = covariates_of(points.attrs) if effects.slopes else ()
+    tasks = [
+        delayed(_moments)(part, covariates, effects) for part in index_of(points.files).by_file()
+    ]
     batches = sorted(row for rows in context.compute("yearly means", tasks) for row in rows)
     rows = []
     for year, group in groupby(batches, key=lambda row: row[0]):
@@ -23,7 +32,12 @@ def summarise_years(context: Context) -> YearlySummary:
     return YearlySummary(*zip(*rows, strict=True))
 
 
-def _moments(index: SpatialIndex) -> list[tuple[int, int, float, float]]:
-    batches = (table["value"].to_numpy() for table in index.batches(EVERYWHERE, ["value"]))
+def _moments(
+    index: SpatialIndex, covariates: tuple[Covariate, ...], effects: Effects
+) -> list[tuple[int, int, float, float]]:
+    batches = (
+        table["value"].to_numpy() - effects.of(design_matrix(covariates, table, len(table)))
+        for table in index.batches(EVERYWHERE, ["value", *(each.name for each in covariates)])
+    )
     year = int(index.year[0])
     return [(year, len(v), v[0] + (v - v[0]).mean(), (v - v[0]).var()) for v in batches]

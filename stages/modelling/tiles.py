@@ -33,8 +33,7 @@ class Tile:
             yield Tile(square, owned)
 
     def with_margin(self, share: float) -> Box:
-        box, margin = self.owned, share * self.side
-        return Box(box.west - margin, box.south - margin, box.east + margin, box.north + margin)
+        return self.owned.widened(share * self.side)
 
 
 def _cut(box: Box, x: float, y: float) -> list[Box]:
@@ -52,6 +51,7 @@ def plan_tiles(
     indexes: Sequence[SpatialIndex],
     capacity: int,
     margin: float = 0.0,
+    smallest: float = 0.0,
 ) -> list[Tile]:
     """Tiles that hold at most about `capacity` rows each, counting a margin of that share.
 
@@ -64,17 +64,18 @@ def plan_tiles(
         return [root]
     stride = max(capacity // _SAMPLES_PER_TILE, 1)
     sample = sample_places(context, indexes, stride)
-    return list(_split(root, sample, capacity // stride, margin, _FINEST_SHARE * domain.side))
+    smallest = max(smallest, _FINEST_SHARE * domain.side)
+    return list(_split(root, sample, capacity // stride, margin, smallest))
 
 
-def _split(tile: Tile, sample: Floats, most: int, margin: float, finest: float) -> Iterator[Tile]:
+def _split(tile: Tile, sample: Floats, most: int, margin: float, smallest: float) -> Iterator[Tile]:
     near = sample[tile.with_margin(margin).holds(*sample.T)]
     crowded = len(near) > most and len(np.unique(near, axis=0)) > 1
-    if not crowded or tile.side <= finest:
+    if not crowded or tile.side / 2 < smallest:
         yield tile
         return
     for quarter in tile.quarters():
-        yield from _split(quarter, near, most, margin, finest)
+        yield from _split(quarter, near, most, margin, smallest)
 
 
 def sample_places(context: Context, indexes: Sequence[SpatialIndex], stride: int) -> Floats:

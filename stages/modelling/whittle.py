@@ -7,22 +7,26 @@ import numpy as np
 import pyarrow as pa
 from dask.delayed import delayed
 
-from haarcast.arrays import Floats, Ints
-from haarcast.sampling import uniform_hash
+from haarcast.arrays import Ints
 from haarcast.wavelet.basis import Cells
 from haarcast.wavelet.frames import DEPTH
-from haarcast.wavelet.whittle import Surface, WhittleFit, choose_depth, fit_year, fit_years
+from haarcast.wavelet.whittle import (
+    Surface,
+    WhittleFit,
+    choose_depth,
+    fit_year,
+    fit_years,
+    in_sample,
+)
 from stages.contract import Context, InputError
 from stages.modelling.coefficients import CELL_COLUMNS, as_cells
 from stages.modelling.tiles import index_of
 from stages.storage import EVERYWHERE, SpatialIndex
 
-_ROWS_PER_LEVEL = 30_000
-
 
 def fit_matsuda(
     context: Context, first_year: int, surfaces: Collection[Surface], *, random_walk: bool
-) -> tuple[WhittleFit, dict[int, WhittleFit]]:
+) -> tuple[WhittleFit, list[WhittleFit]]:
     """The space-time fit, and a fit for each year that has two places."""
     cells, years, depth = _sample_cells(context)
     present = np.unique(years).tolist()
@@ -33,7 +37,7 @@ def fit_matsuda(
     ]
     tasks += [delayed(_fit_one)(cells.select(years == year), depth, year) for year in present]
     whole, *yearly = context.compute("Whittle fits", tasks)
-    return whole, dict(zip(present, yearly, strict=True))
+    return whole, yearly
 
 
 def _fit_one(cells: Cells, depth: int, year: int) -> WhittleFit:
@@ -42,7 +46,6 @@ def _fit_one(cells: Cells, depth: int, year: int) -> WhittleFit:
 
 
 def _sample_cells(context: Context) -> tuple[Cells, Ints, int]:
-    """Whole cells, with all their years, chosen by key so that the tiling does not matter."""
     parts = list(index_of(context.inputs["coefficients"].files).by_file())
     if not parts:
         raise InputError(
@@ -50,8 +53,7 @@ def _sample_cells(context: Context) -> tuple[Cells, Ints, int]:
             "Check the x and y entries of source.columns."
         )
     by_level = sum(context.compute("count cells", [delayed(_count_levels)(p) for p in parts]))
-    shares = _ROWS_PER_LEVEL / np.maximum(by_level, 1)
-    tables = context.compute("sample cells", [delayed(_sample)(part, shares) for part in parts])
+    tables = context.compute("sample cells", [delayed(_sample)(part, by_level) for part in parts])
     table = pa.concat_tables(tables).sort_by([("cell", "ascending"), ("year", "ascending")])
     return *as_cells(table), choose_depth(np.asarray(by_level))
 
@@ -61,8 +63,8 @@ def _count_levels(index: SpatialIndex) -> Ints:
     return np.sum([np.bincount(level, minlength=DEPTH) for level in levels], axis=0)  # type: ignore[no-any-return]
 
 
-def _sample(index: SpatialIndex, shares: Floats) -> pa.Table:
+def _sample(index: SpatialIndex, by_level: Ints) -> pa.Table:
     return pa.concat_tables(
-        table.filter(uniform_hash(table["cell"].to_numpy()) < shares[table["level"].to_numpy()])
+        table.filter(in_sample(table["cell"].to_numpy().copy(), by_level))
         for table in index.batches(EVERYWHERE, CELL_COLUMNS)
     )

@@ -1,7 +1,7 @@
 import pytest
 
 
-@pytest.fixture(params=["paper"])
+@pytest.fixture(params=["ensemble", "paper"])
 def fit(request):
     """The `stages:` block that chooses each method in turn."""
     return {"fit": {"method": request.param}}

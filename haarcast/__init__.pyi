@@ -1,0 +1,1 @@
+from haarcast.estimator import Haarcast as Haarcast

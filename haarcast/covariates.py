@@ -1,0 +1,110 @@
+"""Covariates in the mean: their design matrix, and their effects."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from haarcast.arrays import Floats
+from haarcast.observations import Observations
+from haarcast.optimisation import Estimate
+from haarcast.prediction import Prediction
+
+_UNSEEN = 1e-9
+"""A mix of terms with less than this share of a term's information gets no effect."""
+
+
+@dataclass(frozen=True)
+class Covariate:
+    name: str
+    levels: tuple[str, ...] | None = None
+    """The categories, or None for a number. Effects are relative to the first."""
+
+    @property
+    def terms(self) -> list[str]:
+        if self.levels is None:
+            return [self.name]
+        return [f"{self.name}={level}" for level in self.levels[1:]]
+
+    def columns(self, values: Any) -> Floats:
+        if self.levels is None:
+            return np.asarray(values, np.float64)[:, None]
+        codes = pd.Index(self.levels).get_indexer(np.asarray(values))
+        if (codes < 0).any():
+            unknown = np.asarray(values)[codes < 0][0]
+            raise ValueError(f"{self.name} has the category {unknown!r}, which the fit did not see")
+        return np.asarray(codes[:, None] == np.arange(1, len(self.levels)), np.float64)
+
+
+def design_matrix(covariates: Sequence[Covariate], table: Mapping[str, Any], rows: int) -> Floats:
+    return np.hstack(
+        [np.empty((rows, 0)), *(each.columns(table[each.name]) for each in covariates)]
+    )
+
+
+@dataclass(frozen=True)
+class Effects:
+    """Slopes for the columns of a design matrix, about the sample's average row."""
+
+    centre: tuple[float, ...] = ()
+    slopes: tuple[float, ...] = ()
+    covariance: tuple[tuple[float, ...], ...] = ()
+    identified: tuple[bool, ...] = ()
+
+    def of(self, design: Floats) -> Floats:
+        return np.asarray((design - self.centre) @ self.slopes)
+
+    def added_to(self, prediction: Prediction, design: Floats) -> Prediction:
+        """A prediction for average covariates, moved to those of each place."""
+        centred, size = design - self.centre, len(self.centre)
+        variance = (centred @ np.reshape(self.covariance, (size, size)) * centred).sum(axis=1)
+        return prediction._replace(
+            mean=prediction.mean + self.of(design)[:, None],
+            surface_variance=prediction.surface_variance + variance[:, None],
+        )
+
+    def estimates(self, covariates: Sequence[Covariate]) -> list[Estimate]:
+        """A term that the data cannot tell from others has no standard error."""
+        names = [term for covariate in covariates for term in covariate.terms]
+        return [
+            Estimate(
+                name, self.slopes[i], self.covariance[i][i] ** 0.5 if self.identified[i] else np.nan
+            )
+            for i, name in enumerate(names)
+        ]
+
+    def removed_from(self, data: Observations) -> Observations:
+        return data.with_values(data.value - self.of(data.covariates)) if self.slopes else data
+
+
+def within_years(data: Observations) -> Floats:
+    """The covariates and then the value, less their yearly means."""
+    frame = pd.DataFrame(np.column_stack([data.covariates, data.value]))
+    frame -= frame.iloc[0]
+    return np.asarray(frame - frame.groupby(data.year).transform("mean"), np.float64)
+
+
+def least_squares(data: Observations) -> Effects:
+    """Ordinary least squares within years, as a start for the generalised kind."""
+    if not data.covariates.size:
+        return Effects()
+    centred = within_years(data)
+    return solve_effects(data, centred.T @ centred / (centred[:, -1].var() or 1.0), 1.0)
+
+
+def solve_effects(data: Observations, products: Floats, inflation: float) -> Effects:
+    """From [X y]' S^-1 [X y]. `inflation` multiplies the covariance of the slopes."""
+    information, score = products[:-1, :-1], products[:-1, -1]
+    scale = np.sqrt(np.diag(information))
+    scale[scale == 0] = 1.0
+    sizes, directions = np.linalg.eigh(information / np.outer(scale, scale))
+    seen = sizes > _UNSEEN
+    inverse = directions[:, seen] / sizes[seen] @ directions[:, seen].T / np.outer(scale, scale)
+    return Effects(
+        tuple(data.covariates.mean(axis=0).tolist()),
+        tuple((inverse @ score).tolist()),
+        tuple(map(tuple, (inflation * inverse).tolist())),
+        tuple(((directions[:, ~seen] ** 2).sum(axis=1) < 1e-6).tolist()),
+    )

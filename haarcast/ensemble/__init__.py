@@ -1,0 +1,1 @@
+"""The default model: a tree of offsets, solved exactly and averaged over many frames."""

@@ -1,0 +1,149 @@
+"""Fitting the ensemble to a sample: the profile and covariates by likelihood, then calibration."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from haarcast.arrays import Floats
+from haarcast.covariates import Effects, least_squares, solve_effects, within_years
+from haarcast.domain import Domain
+from haarcast.ensemble.calibration import calibrate
+from haarcast.ensemble.layout import OUTER_LEVELS, Panel, join_layouts, lay_out, random_frames
+from haarcast.ensemble.likelihood import WindowLikelihood
+from haarcast.ensemble.model import Calibration, EnsembleModel
+from haarcast.ensemble.objective import Objective, Parametrisation
+from haarcast.ensemble.passes import Means, over_whole
+from haarcast.ensemble.window import WINDOW_YEARS, Window
+from haarcast.observations import Observations
+from haarcast.optimisation import Optimum
+from haarcast.wavelet.frames import DEPTH, Frame
+from haarcast.yearly_mean import YearlySummary
+
+_PLACES_IN_ALL_FRAMES = 10_000
+_MOST_FRAMES = 16
+
+
+@dataclass(frozen=True)
+class EnsembleFit:
+    model: EnsembleModel
+    effects: Effects
+    objective: Objective
+    optimum: Optimum
+
+
+def fit_ensemble(
+    sample: Observations,
+    domain: Domain,
+    summarise: Callable[[Effects], YearlySummary],
+    *,
+    frame_count: int,
+    seed: int,
+    random_walk: bool = False,
+) -> EnsembleFit:
+    """`summarise` gives the yearly summary of all the data, less some covariates' effects."""
+    sample = sample.select(np.lexsort((sample.value, sample.year, sample.y, sample.x)))
+    effects = least_squares(sample)
+    summary = summarise(effects)
+    spacing_level, depth = _levels(sample, domain, seed)
+    form = Parametrisation(depth, len(summary.years), random_walk=random_walk)
+    unit = math.sqrt(np.average(summary.variances, weights=summary.counts))
+    unit = unit or abs(summary.means[0]) * 1e-6 or 1.0
+    point = _starting_point(form, summary)
+    model = EnsembleModel(
+        domain, summary, unit, spacing_level, form.profile(point), Calibration(), frame_count, seed
+    )
+    if sample.covariates.size:
+        objective = _objective(form, model, effects.removed_from(sample))
+        point = objective.minimise(point).point
+        effects = _generalised_least_squares(replace(model, profile=form.profile(point)), sample)
+        model = replace(model, summary=summarise(effects))
+    residuals = effects.removed_from(sample)
+    objective = _objective(form, model, residuals)
+    optimum = objective.minimise(point)
+    model = replace(model, profile=form.profile(optimum.point))
+    calibration = calibrate(model, _windows(model, sample), residuals)
+    return EnsembleFit(replace(model, calibration=calibration), effects, objective, optimum)
+
+
+def _levels(sample: Observations, domain: Domain, seed: int) -> tuple[int, int]:
+    """The spacing level, and a depth at which nearly all sites are apart.
+
+    One year sets them, since a site whose coordinates wobble would pass for several close ones.
+    """
+    years, counts = np.unique(sample.year, return_counts=True)
+    year = sample.select(sample.year == years[np.argmax(counts)])
+    panel = Panel(year.x, year.y, np.zeros((len(year), 0)), np.zeros((len(year), 0)))
+    forests = [lay_out(panel, frame, DEPTH).forest for frame in random_frames(domain, 2, seed)]
+    alone = np.concatenate([forest.first[: forest.leaves] for forest in forests])
+    typical, close = np.clip(
+        np.quantile(alone, [0.5, 0.9], method="lower"), OUTER_LEVELS, DEPTH - 4
+    )
+    return int(typical), int(max(typical + 4, close + 2))
+
+
+def _starting_point(form: Parametrisation, summary: YearlySummary) -> Floats:
+    point = form.prior_mean.copy()
+    if "scale" in form.parts:
+        counts, variances = np.array(summary.counts), np.array(summary.variances)
+        pooled = np.average(variances, weights=counts) or 1.0
+        log_scales = np.log((counts * variances / pooled + 5) / (counts + 5)) / 2
+        point[form.parts["scale"]] = log_scales - log_scales.mean()
+    return point
+
+
+def _windows(model: EnsembleModel, sample: Observations) -> list[Window]:
+    """The years cut into windows that do not overlap, less any that the sample misses."""
+    years = model.summary.years
+    groups = np.array_split(years, math.ceil(len(years) / WINDOW_YEARS))
+    spans = [tuple(group.tolist()) for group in groups if np.isin(group, sample.year).any()]
+    return [Window(model, span, span) for span in spans]
+
+
+def _fitting_frames(model: EnsembleModel, sample: Observations) -> list[Frame]:
+    """Small samples get more frames, since there the luck of one frame matters."""
+    places = 1 + np.count_nonzero((np.diff(sample.x) != 0) | (np.diff(sample.y) != 0))
+    count = round(
+        _PLACES_IN_ALL_FRAMES / places / math.ceil(len(model.summary.years) / WINDOW_YEARS)
+    )
+    return random_frames(model.domain, min(max(count, 1), _MOST_FRAMES), model.seed)
+
+
+def _likelihood(window: Window, sample: Observations, frames: list[Frame]) -> WindowLikelihood:
+    own = sample.select(np.isin(sample.year, window.observed))
+    panel, _ = window.panel(own, own.x[:0], own.y[:0])
+    layout = join_layouts([lay_out(panel, frame, window.model.profile.depth) for frame in frames])
+    column, departure = window.standardise(own.year, own.value)
+    squares = len(frames) * np.bincount(column, departure**2, len(window.observed))
+    return WindowLikelihood(window.columns, layout, squares.astype(np.float64))
+
+
+def _objective(form: Parametrisation, model: EnsembleModel, sample: Observations) -> Objective:
+    frames = _fitting_frames(model, sample)
+    windows = [_likelihood(window, sample, frames) for window in _windows(model, sample)]
+    return Objective(form, windows, len(frames))
+
+
+def _generalised_least_squares(model: EnsembleModel, sample: Observations) -> Effects:
+    """Windows are solved apart but share their sites, so their errors are taken to be alike."""
+    frames, windows = _fitting_frames(model, sample), _windows(model, sample)
+    products = sum(_whitened_products(window, sample, frames) for window in windows)
+    return solve_effects(sample, np.asarray(products) / len(frames), len(windows))
+
+
+def _whitened_products(window: Window, sample: Observations, frames: list[Frame]) -> Floats:
+    """Z' S^-1 Z for Z = [X y]. S^-1 z is what the smoother leaves of z, over the noise."""
+    own = sample.select(np.isin(sample.year, window.observed))
+    panel, place = window.panel(own, own.x, own.y)
+    Z, column = within_years(own) / window.model.unit, np.searchsorted(window.observed, own.year)
+    smoother, left = Means(window.precision(0.0), window.noise), len(frames) * Z
+    for frame in frames:
+        layout = lay_out(panel, frame, window.model.profile.depth)
+        entry = (layout.leaf[place], column)
+        for term, z in enumerate(Z.T):
+            sums = np.zeros_like(layout.sums)
+            np.add.at(sums, entry, z)
+            left[:, term] -= over_whole(smoother, layout._replace(sums=sums))[entry]
+    products = Z.T @ (left / window.noise[column, None])
+    return np.asarray(products + products.T) / 2

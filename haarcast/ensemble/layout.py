@@ -1,0 +1,103 @@
+"""Shifted, turned and stretched frames, and a panel of data laid out in one of them."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from haarcast.arrays import Floats, Ints
+from haarcast.compiled import kernel
+from haarcast.domain import Domain
+from haarcast.ensemble.forest import Forest, join_forests, plant
+from haarcast.wavelet.frames import Frame
+from haarcast.wavelet.tree import group_leaves, grow_tree
+
+OUTER_LEVELS = 9
+"""Levels whose cells are larger than the domain. They make doubt grow far from the data."""
+
+_GOLDEN = (math.sqrt(5) - 1) / 2
+
+
+def random_frames(domain: Domain, count: int, seed: int) -> list[Frame]:
+    """Frames spread evenly over angles and over one octave of sizes; so is any leading part."""
+    rng = np.random.default_rng(seed)
+    turn, stretch = rng.random(2)
+    frames = []
+    for index, (u, v) in enumerate(rng.uniform(0.25, 0.75, (count, 2))):
+        angle = (turn + index * _GOLDEN) % 1 * math.pi / 2
+        side = domain.side * 2 ** (OUTER_LEVELS - 1 + (stretch + _halving(index)) % 1)
+        cos, sin = math.cos(angle), math.sin(angle)
+        x = domain.west + domain.side / 2 - side * (cos * u - sin * v)
+        y = domain.south + domain.side / 2 - side * (sin * u + cos * v)
+        frames.append(Frame(x, y, side, side, angle))
+    return frames
+
+
+def _halving(index: int) -> float:
+    """0, 1/2, 1/4, 3/4, 1/8, ..."""
+    return int(f"{index:b}"[::-1], 2) / (1 << max(index.bit_length(), 1))
+
+
+class Panel(NamedTuple):
+    """Distinct places with their observations; `counts` and `sums` are (places, years).
+
+    A target is a place whose counts are zero.
+    """
+
+    x: Floats
+    y: Floats
+    counts: Floats
+    sums: Floats
+
+
+class Layout(NamedTuple):
+    """A panel in a frame. `counts` and `sums` are by leaf."""
+
+    forest: Forest
+    leaf: Ints
+    """The leaf of each place."""
+    counts: Floats
+    sums: Floats
+
+
+def lay_out(panel: Panel, frame: Frame, depth: int) -> Layout:
+    """One tree over the whole panel."""
+    codes = frame.codes(panel.x, panel.y)
+    order = np.argsort(codes)
+    layout = lay_out_blocks(panel, codes[order], order, np.zeros(len(codes), np.int64), depth)
+    leaf = np.empty_like(order)
+    leaf[order] = layout.leaf
+    return layout._replace(leaf=leaf)
+
+
+def lay_out_blocks(panel: Panel, codes: Ints, places: Ints, top_level: Ints, depth: int) -> Layout:
+    """A tree for each cell at `top_level`, over some places in the order of their codes."""
+    leaf, leaf_codes = group_leaves(codes, depth)
+    leaves = len(leaf_codes)
+    leaf_top = np.empty(leaves, np.int64)
+    leaf_top[leaf] = top_level
+    forest = plant(grow_tree(leaf_codes, np.full(leaves, depth), leaf_top), leaves, leaf_top)
+    counts, sums = (add_rows(each, places, leaf, leaves) for each in (panel.counts, panel.sums))
+    return Layout(forest, leaf, counts, sums)
+
+
+def join_layouts(layouts: Sequence[Layout]) -> Layout:
+    """One layout whose places are those of the parts in order."""
+    starts = np.cumsum([0] + [layout.forest.leaves for layout in layouts])
+    return Layout(
+        join_forests([layout.forest for layout in layouts]),
+        np.concatenate([each.leaf + start for each, start in zip(layouts, starts, strict=False)]),
+        np.concatenate([layout.counts for layout in layouts]),
+        np.concatenate([layout.sums for layout in layouts]),
+    )
+
+
+@kernel
+def add_rows(table: Floats, rows: Ints, group: Ints, groups: int) -> Floats:
+    """The sums of some rows of a table, by group."""
+    totals = np.zeros((groups, table.shape[1]))
+    for i, row in enumerate(rows):
+        for column in range(table.shape[1]):
+            totals[group[i], column] += table[row, column]
+    return totals
