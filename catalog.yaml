@@ -15,3 +15,4 @@ stages:
   filter: {}                  # writes states
   predict: {}                 # writes predictions and maps
   forecast: {horizon: 2}      # writes forecasts and forecast_maps
+  validate: {origins: 3}      # writes scores and residuals

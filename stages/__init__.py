@@ -1,6 +1,6 @@
 """The stages of the pipeline, each after those whose outputs it reads."""
 
-from stages import basis, filter, fit, forecast, ingest, predict  # noqa: A004
+from stages import basis, filter, fit, forecast, ingest, predict, validate  # noqa: A004
 
 STAGES = (
     ingest.STAGE,
@@ -9,4 +9,5 @@ STAGES = (
     filter.STAGE,
     predict.STAGE,
     forecast.STAGE,
+    validate.STAGE,
 )
