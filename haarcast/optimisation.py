@@ -13,6 +13,7 @@ Objective = Callable[[Floats], tuple[float, Floats]]
 
 _MOST_STEPS = 500
 _DIFFERENCE_STEP = 1e-4
+_FLAT = 1e-12
 _LONGEST_STEP = 2.0
 _REFRESHES = (0, 2, 5, 10, 20, 40, 80, 160)
 
@@ -94,7 +95,8 @@ def covariance_at(objective: Objective, optimum: Optimum) -> Floats:
     free = np.flatnonzero(~optimum.at_bound)
     information = information_at(objective, optimum.point, free)
     covariance = np.zeros((len(optimum.point), len(optimum.point)))
-    if (np.linalg.eigvalsh(information) <= 0).any():
+    sizes = np.linalg.eigvalsh(information)
+    if (sizes <= _FLAT * sizes.max(initial=0.0)).any():
         return covariance + np.nan
     covariance[np.ix_(free, free)] = np.linalg.inv(information)
     return covariance

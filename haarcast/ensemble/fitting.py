@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from haarcast.arrays import Floats
+from haarcast.arrays import Floats, Ints
 from haarcast.covariates import Effects, least_squares, solve_effects, within_years
 from haarcast.domain import Domain
 from haarcast.ensemble.calibration import calibrate
@@ -23,6 +23,7 @@ from haarcast.yearly_mean import YearlySummary
 
 _PLACES_IN_ALL_FRAMES = 10_000
 _MOST_FRAMES = 16
+_MEAN_SIDE = 2 ** (OUTER_LEVELS - 0.5)
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ def fit_ensemble(
     sample = sample.select(np.lexsort((sample.value, sample.year, sample.y, sample.x)))
     effects = least_squares(sample)
     summary = summarise(effects)
-    spacing_level, depth = _levels(sample, domain, seed)
+    spacing_level, depth = _levels(sample, domain)
     form = Parametrisation(depth, len(summary.years), random_walk=random_walk)
     unit = math.sqrt(np.average(summary.variances, weights=summary.counts))
     unit = unit or abs(summary.means[0]) * 1e-6 or 1.0
@@ -67,20 +68,26 @@ def fit_ensemble(
     return EnsembleFit(replace(model, calibration=calibration), effects, objective, optimum)
 
 
-def _levels(sample: Observations, domain: Domain, seed: int) -> tuple[int, int]:
+def _levels(sample: Observations, domain: Domain) -> tuple[int, int]:
     """The spacing level, and a depth at which nearly all sites are apart.
 
-    One year sets them, since a site whose coordinates wobble would pass for several close ones.
+    One year sets the depth, since a site whose coordinates wobble would pass for several close
+    ones. All years set the spacing, since sites that never repeat fill each other's gaps.
     """
     years, counts = np.unique(sample.year, return_counts=True)
-    year = sample.select(sample.year == years[np.argmax(counts)])
-    panel = Panel(year.x, year.y, np.zeros((len(year), 0)), np.zeros((len(year), 0)))
-    forests = [lay_out(panel, frame, DEPTH).forest for frame in random_frames(domain, 2, seed)]
-    alone = np.concatenate([forest.first[: forest.leaves] for forest in forests])
-    typical, close = np.clip(
-        np.quantile(alone, [0.5, 0.9], method="lower"), OUTER_LEVELS, DEPTH - 4
-    )
-    return int(typical), int(max(typical + 4, close + 2))
+    frame = Frame(domain.west, domain.south, _MEAN_SIDE * domain.side, _MEAN_SIDE * domain.side)
+    in_one_year = _alone_at(sample.select(sample.year == years[np.argmax(counts)]), frame, DEPTH - 4)
+    typical, close = np.quantile(in_one_year, [0.5, 0.9], method="lower")
+    depth = int(max(typical + 4, close + 2))
+    spacing = int(np.quantile(_alone_at(sample, frame, depth), 0.5, method="lower"))
+    return spacing, min(max(depth, spacing + 3), DEPTH)
+
+
+def _alone_at(rows: Observations, frame: Frame, depth: int) -> Ints:
+    """For each row, the first level at which its leaf has a cell to itself."""
+    nothing = np.zeros((len(rows), 0))
+    layout = lay_out(Panel(rows.x, rows.y, nothing, nothing), frame, depth)
+    return np.maximum(layout.forest.first[layout.leaf], OUTER_LEVELS)
 
 
 def _starting_point(form: Parametrisation, summary: YearlySummary) -> Floats:

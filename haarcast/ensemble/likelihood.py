@@ -53,7 +53,7 @@ class WindowLikelihood:
 
     def covariances(self, profile: Profile) -> Floats:
         """Of each link: a run of levels that some node spans."""
-        tails = covariances_from(np.add(*offset_parts(profile, self.columns)))
+        tails = covariances_from(np.add(*offset_parts(profile, self.columns)), self.columns)
         return link_covariances(tails, self.columns, self.first, self.last)
 
     def smoother(self, profile: Profile, covariances: Floats) -> Means:
@@ -97,7 +97,8 @@ class WindowLikelihood:
         at_leaf = (self.last == profile.depth)[:, None, None]
 
         def with_noise(each: Profile) -> Floats:
-            return self.covariances(each) + at_leaf * np.diag(noise_variances(each, self.columns))
+            noise = np.diag(noise_variances(each, self.columns))
+            return np.asarray(self.covariances(each) + at_leaf * noise)
 
         changes = (np.array([with_noise(each) for each in nudged]) - with_noise(profile)) / step
         seen = self.slopes(profile).sensitivity @ changes * np.sqrt(self.nodes)[:, None, None]

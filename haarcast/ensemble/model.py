@@ -19,7 +19,7 @@ from haarcast.yearly_mean import YearlySummary
 
 DRIFT_HORIZONS = (1, 2, 5, 20)
 _OUTER_VARIANCE = 0.1
-_OUTER_JITTER = 1e-4
+_OUTER_YEARLY = 1e-3
 _MEAN_VARIANCE = 100.0
 """A prior for the yearly mean that is vague beside the data's unit variance."""
 
@@ -114,7 +114,10 @@ class Columns:
     lags: np.ndarray
     walk: Floats
     """The covariance of a random walk with unit steps."""
-    mean_covariance: Floats
+    of_means: Floats
+    """The covariance of a unit effect for each year with data, which the other years follow."""
+    padding: Floats
+    """Variance that each outer level gives a year without data, only so that it has an inverse."""
 
     @classmethod
     def of(cls, years: Sequence[int], summary: YearlySummary) -> "Columns":
@@ -128,7 +131,8 @@ class Columns:
             [summary.nearest(year) for year in years],
             lags,
             1 + (age[:, None] + age - lags) / 2,
-            _MEAN_VARIANCE * loadings.T @ loadings,
+            loadings.T @ loadings,
+            _OUTER_YEARLY * ~np.isin(years, observed),
         )
 
 
@@ -146,10 +150,10 @@ def offset_parts(profile: Profile, columns: Columns) -> tuple[Floats, Floats]:
     return persistent, np.array(profile.yearly)[:, None, None] * (both * in_time)
 
 
-def covariances_from(inner: Floats, outer_gain: float = 1.0) -> Floats:
+def covariances_from(inner: Floats, columns: Columns, outer_gain: float = 1.0) -> Floats:
     """For each level, the covariance of its offset plus all finer ones; then a row of zeros."""
     size = inner.shape[-1]
-    outer = outer_gain * _OUTER_VARIANCE * (1 + _OUTER_JITTER * np.eye(size))
+    outer = outer_gain * (_OUTER_VARIANCE + _OUTER_YEARLY * columns.of_means + np.diag(columns.padding))
     levels = np.concatenate(
         [np.tile(outer, (OUTER_LEVELS, 1, 1)), inner, np.zeros((1, size, size))]
     )
@@ -160,7 +164,7 @@ def link_covariances(
     tails: Floats, columns: Columns, first: np.ndarray, last: np.ndarray
 ) -> Floats:
     """Of the sum of the offsets from `first` to `last`. Level 0 also carries the yearly mean."""
-    with_mean = np.multiply.outer(first == 0, columns.mean_covariance)
+    with_mean = np.multiply.outer(first == 0, _MEAN_VARIANCE * columns.of_means)
     return np.asarray(tails[first] - tails[last + 1] + with_mean)
 
 

@@ -12,9 +12,11 @@ from haarcast.ensemble.likelihood import Slopes, WindowLikelihood
 from haarcast.ensemble.model import Columns, Profile, offset_parts
 from haarcast.optimisation import Optimum, minimise_curved
 
-FLOOR = 1e-7
+FLOOR = 1e-6
 """Added to every variance, which keeps the algebra well conditioned for exact or constant data."""
 _RHO_LIMIT = 0.998
+_LOG_SCALE_LIMIT = 4.0
+"""A year of identical values would otherwise drive its scale to zero."""
 _KNOT_SPACING = 2
 _NUDGE = 1e-5
 
@@ -60,6 +62,7 @@ class Parametrisation:
         part = {name: point[where] for name, where in self.parts.items()}
         yearly = FLOOR + np.exp(self.design @ part["yearly"])
         persistent, rho = np.zeros((2, len(yearly)))
+        scale = part.get("scale", np.zeros(1))
         if "persistent" in part:
             persistent = np.exp(self.design @ part["persistent"])
         if "rho" in part:
@@ -69,7 +72,7 @@ class Parametrisation:
             tuple(yearly.tolist()),
             None if self.random_walk else tuple(rho.tolist()),
             FLOOR + math.exp(part["noise"][0]),
-            tuple(np.exp(part.get("scale", [0.0])).tolist()),
+            tuple(np.exp(_LOG_SCALE_LIMIT * np.tanh(scale / _LOG_SCALE_LIMIT)).tolist()),
             (1 + math.tanh(part["coupling"][0])) / 2 if "coupling" in part else 0.0,
         )
 
@@ -86,8 +89,9 @@ class Parametrisation:
             coupling, by_year = profile.coupling, 2 * persistent.sum(axis=(0, 1))
             gradient[parts["persistent"]] = persistent.sum(axis=(1, 2)) @ self.design
             by_scale = coupling * by_year + 2 * yearly.sum(axis=(0, 1)) + 2 * slopes.by_log_noise
-            gradient[parts["scale"]] = np.bincount(columns.nearest, by_scale, len(profile.scales))
             log_scale = np.log(profile.scales)[columns.nearest]
+            by_scale *= 1 - (log_scale / _LOG_SCALE_LIMIT) ** 2
+            gradient[parts["scale"]] = np.bincount(columns.nearest, by_scale, len(profile.scales))
             gradient[parts["coupling"]] = by_year @ log_scale * 2 * coupling * (1 - coupling)
         if "rho" in parts:
             gradient[parts["rho"]] = _by_atanh_rho(profile, columns, slopes) @ self.design

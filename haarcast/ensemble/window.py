@@ -78,7 +78,7 @@ class Window:
         above = self.model.spacing_level - np.arange(OUTER_LEVELS, profile.depth + 1)
         gain = 2.0 ** (sharpness * np.clip(above, 0, 8))
         inner = gain[:, None, None] * np.add(*offset_parts(profile, self.columns))
-        return covariances_from(inner, gain[0])
+        return covariances_from(inner, self.columns, gain[0])
 
     @cached_property
     def _nearest_years(self) -> Ints:
@@ -153,7 +153,7 @@ class Window:
         shocks = K[:, own, own] - K[:, own, seen] ** 2 / K[:, seen, seen]
         in_mean = (np.array(self.model.calibration.shared)[:, None] * shocks).sum(axis=0)
         in_space = np.minimum(variance, variance[:, seen])
-        in_time = np.maximum(variance - in_space - in_mean, 0.0)
+        in_time = np.maximum(variance - in_space - in_mean - OUTER_LEVELS * self.columns.padding, 0.0)
         surface, noise = self.model.calibration.variances(
             in_space / scale, in_time / scale, self.model.profile.noise, roughness
         )

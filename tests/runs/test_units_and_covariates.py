@@ -1,0 +1,89 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from haarcast import Haarcast
+from tests.runs.project import ANSWERS, Project, prices
+
+
+def test_log_values_come_back_as_prices(tmp_path):
+    project = Project(tmp_path, prices(), transform="log").run("predict")
+    for rows in map(project.read, ("predictions", "maps")):
+        np.testing.assert_allclose(rows.original_median, np.exp(rows["mean"]))
+        np.testing.assert_allclose(rows.original_upper, np.exp(rows.upper))
+        assert (rows.original_mean > rows.original_median).all()
+
+
+def test_returns_compound_from_each_sites_last_price(tmp_path, fit):
+    rows = prices(years=6)
+    project = Project(tmp_path, rows, fit | {"forecast": {"horizon": 6}}).run()
+    price = rows.set_index(["site", "year"]).price
+    forecasts, predictions = project.read("forecasts"), project.read("predictions")
+    last = price[list(zip(forecasts.site, [2016] * len(forecasts), strict=True))].to_numpy()
+    growth = np.exp(forecasts.groupby("site")["mean"].cumsum() / 100)
+    np.testing.assert_allclose(forecasts.original_median, last * growth)
+    before = price[list(zip(predictions.site, predictions.year - 1, strict=True))].to_numpy()
+    np.testing.assert_allclose(predictions.original_lower, before * np.exp(predictions.lower / 100))
+    total_sd = 100 * np.log(forecasts.original_upper / forecasts.original_median) / 1.959964
+    if_independent = np.sqrt((forecasts.sd**2).groupby(forecasts.site).cumsum())
+    assert total_sd.between(if_independent - 1e-6, forecasts.groupby("site").sd.cumsum() + 1e-6).all()
+
+
+@pytest.mark.parametrize("with_ids", [True, False])
+def test_a_target_finds_its_price_by_id_or_else_by_its_exact_place(tmp_path, with_ids):
+    rows = prices()
+    site = rows[(rows.site == "0") & (rows.year == 2015)]
+    targets = pd.concat([site.assign(lon=site.lon + move) for move in (0, 1e-4, 0.2)])
+    targets = targets.assign(year=2018).drop(columns=["price"] + ["site"] * (not with_ids))
+    found = Project(tmp_path, rows).targets("forecast", targets).run().read("forecasts")
+    assert found.original_median.notna().tolist() == [True, with_ids, False]
+    assert found.original_median[0] == pytest.approx(site.price.item(), rel=0.2)
+
+
+def with_covariates():
+    rows, rng = prices(sites=1200, years=3), np.random.default_rng(0)
+    rows["area"], rows["use"] = rng.random(len(rows)), rng.choice(["farm", "shop"], len(rows))
+    return rows.assign(price=rows.price * np.exp(0.5 * rows.area + 0.2 * (rows["use"] == "shop")))
+
+
+def test_covariates_are_estimated_and_applied_at_targets(tmp_path):
+    project = Project(tmp_path, with_covariates(), transform="log", covariates=["area", "use"])
+    targets = pd.DataFrame({"lon": 10.4, "lat": 50.3, "area": 0.5, "use": ["farm", "shop"]})
+    project.targets("forecast", targets).run()
+    effects = project.read("parameters").query("model == 'covariates'").set_index("name")
+    assert (abs(effects.estimate - [0.5, 0.2]) < 4 * effects.standard_error).all()
+    assert effects.standard_error.max() < 0.005
+    assert project.read("forecasts")["mean"].diff()[1] == pytest.approx(
+        effects.estimate["use=shop"]
+    )
+    assert (project.read("predictions")["mean"] - project.read("points").value).std() < 0.01
+
+
+def test_the_paper_method_refuses_covariates(tmp_path):
+    project = Project(
+        tmp_path, with_covariates(), {"fit": {"method": "paper"}}, covariates=["area"]
+    )
+    result = project.command("run", "fit")
+    assert result.exit_code == 2
+    assert "no covariates" in result.output
+
+
+@pytest.mark.parametrize("sampled", [False, True])
+def test_tiles_give_the_same_answers_as_the_library(tmp_path, fit, sampled, monkeypatch):
+    if sampled:
+        monkeypatch.setattr("haarcast.ensemble.patches._YEAR_ROWS", (500, 500))
+        monkeypatch.setattr("haarcast.wavelet.whittle._ROWS_PER_LEVEL", 300)
+    names = ["area", "use"] if fit["fit"]["method"] == "ensemble" else []
+    project = Project(tmp_path, with_covariates(), fit, covariates=names)
+    points = project.run_in_small_tasks(700_000).read("points")
+    model = Haarcast(**fit["fit"]).fit(
+        points.east, points.north, points.value, points.year, points[names]
+    )
+    last = points[points.year == 2013]
+    expected = model.predict(last.east, last.north, [2013, 2014], last[names])
+    for dataset, year in (("predictions", 2013), ("forecasts", 2014)):
+        assert len(project.files(dataset)) > 3
+        found = project.read(dataset).query("year == @year")[ANSWERS]
+        np.testing.assert_allclose(
+            found, expected.sel(year=year).to_dataframe()[ANSWERS], atol=1e-7
+        )
