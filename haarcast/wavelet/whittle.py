@@ -155,8 +155,10 @@ class WhittleLikelihood:
         start = np.concatenate(
             [constants[name] * np.eye(1, n)[0] for name, n in self.terms.items()]
         )
+        # The prior holds the waves. Were every parameter bounded, L-BFGS-B would open with a full
+        # gradient step, and the variances there overflow.
         bounds = [
-            (-3.0, 3.0) if term else _BOUNDS[name]
+            (-math.inf, math.inf) if term else _BOUNDS[name]
             for name, count in self.terms.items()
             for term in range(count)
         ]
