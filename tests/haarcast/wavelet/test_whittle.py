@@ -3,16 +3,17 @@ import zlib
 import numpy as np
 import pytest
 
-from haarcast.wavelet.basis import Cells, haar_transform, inverse_transform
+from haarcast.wavelet.basis import haar_transform, inverse_transform
 from haarcast.wavelet.frames import Frame, cell_levels
 from haarcast.wavelet.kalman import collect_series, filter_and_smooth
 from haarcast.wavelet.kriging import krige, year_states
 from haarcast.wavelet.thresholding import hard_threshold, universal_threshold
 from haarcast.wavelet.whittle import fit_year, fit_years
 from haarcast.yearly_mean import YearlySummary
+from tests.haarcast.wavelet.simulated import Truth, Wave, simulate_cells
 from tests.shared_data import tokyo_returns
 
-TRUTH = {"sigma2": 0.5, "C": 2.0, "d": 1.8, "rho": 0.6}
+TRUTH = {"sigma2": 0.5, "C": 2.0, "d": 1.8, "rho": 0.6, "start_ratio": 4.0}
 DEPTH = 4
 CHECK_TABLE = {
     2004: (3.02, 2.69),
@@ -29,33 +30,31 @@ CHECK_TABLE = {
 }
 
 
-def simulate(seed, years, rho):
-    """The paper's model at 4,000 sites, a tenth of them absent each year."""
-    rng = np.random.default_rng(seed)
-    codes = Frame(0, 0, 1, 1).codes(*rng.random((2, 4000)))
-    keys = np.concatenate([np.arange(4**level, 2 * 4**level) for level in range(DEPTH + 1)])
-    sd = np.sqrt(TRUTH["C"] * (cell_levels(keys) + 1.0) ** -TRUTH["d"])[:, None]
-    state, parts = sd * rng.standard_normal((len(keys), 3)) / np.sqrt(1 - rho**2), []
-    for _ in range(years):
-        present = codes[rng.random(len(codes)) < 0.9]
-        cells = haar_transform(present, np.zeros(len(present)))
-        cells = cells.select(cell_levels(cells.key) <= DEPTH)
-        cells = cells._replace(coefficients=state[np.searchsorted(keys, cells.key)])
-        noise = np.sqrt(TRUTH["sigma2"]) * rng.standard_normal(len(present))
-        parts.append(haar_transform(present, inverse_transform(cells, present) + noise))
-        state = rho * state + sd * rng.standard_normal(state.shape)
-    return Cells.join(parts), np.repeat(np.arange(years), [len(part.key) for part in parts])
+def simulate(seed, years, rho, start_ratio=None):
+    waves = Wave(np.log(TRUTH["C"])), Wave(TRUTH["d"]), Wave(np.arctanh(rho))
+    return simulate_cells(Truth(DEPTH, TRUTH["sigma2"], *waves, start_ratio), seed, years)
 
 
-@pytest.mark.parametrize(("years", "rho"), [(1, 0.0), (8, TRUTH["rho"])])
-def test_simulated_parameters_are_recovered_with_honest_standard_errors(years, rho):
-    fits = [fit_years(*simulate(seed, years, rho), DEPTH) for seed in range(30)]
+def assert_recovered_with_honest_errors(fits):
     assert all(fit.converged for fit in fits)
     for estimates in zip(*(fit.estimates for fit in fits), strict=True):
         values = np.array([each.value for each in estimates])
         error = np.nanmedian([each.standard_error for each in estimates])
         assert np.median(values) == pytest.approx(TRUTH[estimates[0].name], abs=0.7 * error)
         assert 0.6 < values.std() / error < 1.6
+
+
+@pytest.mark.parametrize(("years", "rho"), [(1, 0.0), (8, TRUTH["rho"])])
+def test_simulated_parameters_are_recovered_with_honest_standard_errors(years, rho):
+    fits = [fit_years(*simulate(seed, years, rho), DEPTH) for seed in range(30)]
+    assert_recovered_with_honest_errors(fits)
+
+
+def test_a_simulated_random_walk_is_recovered_with_honest_standard_errors():
+    panels = (simulate(seed, 5, 0.0, TRUTH["start_ratio"]) for seed in range(30))
+    fits = [fit_years(*panel, DEPTH, random_walk=True) for panel in panels]
+    assert [each.name for each in fits[0].estimates] == ["sigma2", "C", "d", "start_ratio"]
+    assert_recovered_with_honest_errors(fits)
 
 
 def test_the_units_of_the_values_change_only_the_variances():
