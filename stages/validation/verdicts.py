@@ -25,6 +25,8 @@ class Verdict:
     baseline_wins: bool
     intervals: str
     """`fair`, `too narrow` or `too wide`."""
+    better_crps: tuple[str, ...]
+    """The baselines whose CRPS is below the model's."""
 
     @classmethod
     def of(cls, scores: Mapping[str, Scores]) -> "Verdict":
@@ -39,8 +41,9 @@ class Verdict:
             baseline=name,
             baseline_rmse=best.rmse,
             baseline_pattern_rmse=best.pattern_rmse,
-            baseline_wins=best.rmse < model.rmse and not math.isclose(best.rmse, model.rmse),
+            baseline_wins=_is_lower(best.rmse, model.rmse),
             intervals=_judge_intervals(coverage, model.rows),
+            better_crps=tuple(key for key in scores if _is_lower(scores[key].crps, model.crps)),
         )
 
     def in_words(self, scheme: str) -> str:
@@ -50,11 +53,14 @@ class Verdict:
                 f"Without each year's mean error, the model has {self.pattern_rmse:.4g} and the "
                 f"baseline {self.baseline_pattern_rmse:.4g}."
             )
+        if self.better_crps:
+            sentences.append(f"On CRPS the model loses to {' and '.join(self.better_crps)}.")
         return " ".join([*self._warnings(), *sentences, self._coverage()])
 
     def _warnings(self) -> list[str]:
         troubles = {
             "A BASELINE WINS.": self.baseline_wins,
+            "A BASELINE WINS ON CRPS.": self.better_crps and not self.baseline_wins,
             f"INTERVALS ARE {self.intervals.upper()}.": self.intervals != "fair",
         }
         return [warning for warning, holds in troubles.items() if holds]
@@ -70,6 +76,11 @@ class Verdict:
 
     def _coverage(self) -> str:
         return f"The model's {NOMINAL_COVERAGE:.0%} intervals cover {self.coverage:.1%}."
+
+
+def _is_lower(loss: float | None, other: float | None) -> bool:
+    """By more than rounding."""
+    return loss is not None and other is not None and loss < other and not math.isclose(loss, other)
 
 
 def _judge_intervals(coverage: float, rows: int) -> str:

@@ -110,6 +110,15 @@ def test_coverage_is_flagged_only_beyond_chance(rows, coverage, intervals):
     assert verdict.in_words("hidden_sites").startswith("INTERVALS") == (intervals != "fair")
 
 
+def test_a_baseline_that_wins_on_crps_alone_is_named():
+    model = Scores(1000, 1.0, 1.0, 0.0, 1.0, 0.95)
+    rival = model._replace(rmse=2.0, crps=0.9)
+    scores = {"model": model, "site_ar1": rival, "thresholding": rival._replace(crps=None)}
+    words = Verdict.of(scores).in_words("rolling_origins")
+    assert words.startswith("A BASELINE WINS ON CRPS.")
+    assert "On CRPS the model loses to site_ar1." in words
+
+
 def test_large_data_is_sampled(tmp_path, monkeypatch):
     monkeypatch.setattr(patches, "_YEAR_ROWS", (480, 480))
     project = validated(tmp_path, prices(2000, 2))
