@@ -64,7 +64,13 @@ def infer_mean(years: Sequence[int], means: Sequence[float], year: int) -> tuple
 def _variograms(times: Floats) -> Iterator[tuple[float, Floats]]:
     """Each model's prior weight, and the variance of the change between any two times."""
     lag = np.abs(times[:, None] - times)
-    yield 0.5, lag
+    yield 0.4, lag
+    past = np.maximum(times[:-1].max() - times, 0.0)
+    for calming in (0.2, 0.5):
+        # A walk whose steps have been shrinking, so that an old shock stops widening intervals.
+        clock = times + past - np.expm1(calming * np.minimum(past, _RECENT_YEARS)) / calming
+        clock -= np.maximum(past - _RECENT_YEARS, 0.0) * np.exp(calming * _RECENT_YEARS)
+        yield 0.05, np.abs(clock[:, None] - clock)
     for persistence in (0.0, 0.4, 0.7, 0.9):
         yield 0.0625, 1 - persistence**lag
     for drift in (0.3, 3.0, 30.0, 3000.0):

@@ -54,6 +54,8 @@ def build_parameters(settings: "Fit", context: Context) -> Attrs:
     rows = _rows("mean", _mean_estimates(summary))
     for fit in yearly:
         rows += _rows("yearly", fit.estimates, converged=fit.converged)
+    if "rho" in (settings.surfaces or ()) and "rho" not in whole.covariances:
+        context.notice("There is no surface of rho: it needs two years, and dynamics: ar1.")
     rows += _rows("space_time", whole.estimates, converged=whole.converged)
     fitted = Fitted(domain, options, summary, whole.model, None, covariates, Effects())
     if options.method == "ensemble":
@@ -79,7 +81,8 @@ def _options(settings: "Fit", covariates: tuple[Covariate, ...]) -> Options:
             f"source.covariates have {terms} numbers and categories, and the limit is "
             f"{_MOST_TERMS}. Merge rare categories, or leave districts to the spatial model."
         )
-    usual: tuple[Surface, ...] = ("rho",) if settings.method == "ensemble" else ()
+    # With C held constant, rho would stand in for the local variance.
+    usual: tuple[Surface, ...] = ("C", "rho") if settings.method == "ensemble" else ()
     surfaces = usual if settings.surfaces is None else settings.surfaces
     return Options(settings.method, settings.frames, settings.seed, settings.dynamics, surfaces)
 

@@ -10,7 +10,7 @@ from dask.delayed import delayed
 from haarcast.arrays import Ints
 from haarcast.covariates import Covariate, design_matrix
 from haarcast.domain import Domain
-from haarcast.ensemble.patches import fullest_year, in_patches, patch_ranks
+from haarcast.ensemble.patches import Patches, fullest_year, needs_sampling, patch_ranks
 from haarcast.observations import Observations
 from haarcast.wavelet.frames import Frame
 from haarcast.yearly_mean import YearlySummary
@@ -41,28 +41,48 @@ def sample_points(context: Context, summary: YearlySummary) -> pa.Table:
     """All columns of the points in the library's patches, which is all of them on small data."""
     points = context.inputs["points"]
     index, frame = index_of(points.files), Frame.of(Domain(**points.attrs["domain"]))
-    if (ranks := patch_ranks(summary)) is None:
+    if not needs_sampling(summary):
         return index.read(EVERYWHERE)
-    files = list(index.for_years([fullest_year(summary)]).by_file())
-    starts = np.cumsum([0] + [file.rows.sum() for file in files])
-    tasks = [
-        delayed(_codes_at)(file, frame, own - start)
-        for file, start, end in zip(files, starts, starts[1:], strict=False)
-        if len(own := ranks[(start <= ranks) & (ranks < end)])
-    ]
-    edges = np.concatenate(context.compute("place patches", tasks))
-    tasks = [delayed(_in_patches)(file, frame, edges) for file in index.by_file()]
+    patches = _place_patches(context, index.for_years([fullest_year(summary)]), frame, summary)
+    tasks = [delayed(_in_patches)(file, frame, patches) for file in index.by_file()]
     return pa.concat_tables(context.compute("sample", tasks))
 
 
-def _codes(file: SpatialIndex, frame: Frame) -> Ints:
-    table = file.read(EVERYWHERE, file.axes)
+def _place_patches(
+    context: Context, fullest: SpatialIndex, frame: Frame, summary: YearlySummary
+) -> Patches:
+    files = list(fullest.by_file())
+    spans = context.compute("count places", [delayed(_span)(file, frame) for file in files])
+    counts, first, last = np.array(spans).T
+    # A file may open with more rows of the place that closed the one before.
+    ends = np.cumsum(counts - np.append(False, first[1:] == last[:-1]))
+    ranks = patch_ranks(summary, ends[-1])
+    holder = np.searchsorted(ends, ranks, side="right")
+    tasks = [
+        delayed(_codes_at)(files[each], frame, ranks[holder == each] - ends[each])
+        for each in np.unique(holder)
+    ]
+    edges = np.concatenate([ranks[:0], *context.compute("place patches", tasks)])
+    return Patches.of(summary, ends[-1], edges)
+
+
+def _codes(table: pa.Table, frame: Frame) -> Ints:
     return frame.codes(table["east"].to_numpy(), table["north"].to_numpy())
 
 
-def _codes_at(file: SpatialIndex, frame: Frame, ranks: Ints) -> Ints:
-    return np.sort(_codes(file, frame))[ranks]
+def _places(file: SpatialIndex, frame: Frame) -> Ints:
+    return np.unique(_codes(file.read(EVERYWHERE, file.axes), frame))
 
 
-def _in_patches(file: SpatialIndex, frame: Frame, edges: Ints) -> pa.Table:
-    return file.rows_at(np.flatnonzero(in_patches(_codes(file, frame), edges)))
+def _span(file: SpatialIndex, frame: Frame) -> tuple[int, int, int]:
+    places = _places(file, frame)
+    return len(places), places[0], places[-1]
+
+
+def _codes_at(file: SpatialIndex, frame: Frame, from_end: Ints) -> Ints:
+    return _places(file, frame)[from_end]
+
+
+def _in_patches(file: SpatialIndex, frame: Frame, patches: Patches) -> pa.Table:
+    table = file.read(EVERYWHERE, ["east", "north", "value"])
+    return file.rows_at(patches.rows_of_year(_codes(table, frame), table["value"].to_numpy()))

@@ -62,6 +62,9 @@ AWKWARD = {
     "a year of one row": lambda rows: rows[(rows.year != 2013) | (rows.site == "0")],
     "a last year of one row": lambda rows: rows[(rows.year != 2015) | (rows.site == "0")],
     "a missing year": lambda rows: rows[rows.year != 2013],
+    "many rows at three places": lambda rows: (
+        pd.concat([rows[rows.site.isin(["0", "1", "2"]) & (rows.year < 2014)]] * 11_000)
+    ).assign(price=lambda many: many.price + np.arange(len(many)) % 997),
     "repeated rows": lambda rows: pd.concat([rows, rows.assign(price=rows.price * 1.01)]),
 }
 
