@@ -82,7 +82,8 @@ class _EnsembleWithData:
         return self.fit.optimum.converged
 
     def predict(self, x: Floats, y: Floats, years: Sequence[int]) -> Prediction:
-        windows = plan_windows(self.fit.model, years)
+        all_seen = set(years) <= set(self.fit.model.summary.years)
+        windows = plan_windows(self.fit.model if all_seen else self.fit.model_for_any_year, years)
         return Prediction.side_by_side([each.predict(self.residuals, x, y) for each in windows])
 
 

@@ -84,7 +84,7 @@ def information_at(objective: Objective, point: Floats, free: Ints) -> Floats:
     centre, steps = objective(point)[1], _DIFFERENCE_STEP * np.eye(len(point))[free]
     slopes = np.array([objective(point + step)[1] - centre for step in steps])
     hessian = slopes.reshape(steps.shape)[:, free] / _DIFFERENCE_STEP
-    return np.asarray(hessian + hessian.T) / 4
+    return np.asarray((hessian + hessian.T) / 4)
 
 
 def covariance_at(objective: Objective, optimum: Optimum) -> Floats:

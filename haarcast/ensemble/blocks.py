@@ -14,7 +14,7 @@ import numpy as np
 from haarcast.arrays import Bools, Floats, Ints
 from haarcast.compiled import kernel
 from haarcast.ensemble.forest import with_batches
-from haarcast.ensemble.layout import OUTER_LEVELS, Layout, Panel, add_rows, lay_out_blocks
+from haarcast.ensemble.layout import OUTER_LEVELS, Layout, Panel, lay_out_blocks
 from haarcast.ensemble.model import EnsembleModel
 from haarcast.ensemble.passes import Pass, Totals, over_whole
 from haarcast.wavelet.frames import DEPTH, Frame, cell_keys, cell_levels, unit_codes
@@ -127,7 +127,9 @@ def send_up(
         for quantity, own in zip(passes, slots, strict=True):
             quantity.up(layout, own)
         messages.append(np.hstack([own[-len(some) :] for own in slots]))
-    return hooks, add_rows(np.concatenate(messages), np.arange(len(row)), row, len(hooks))
+    totals = np.zeros((len(hooks), messages[0].shape[1]))
+    np.add.at(totals, row, np.concatenate(messages))
+    return hooks, totals
 
 
 def solve_crown(crown: Ints, gathered: Floats, passes: Sequence[Pass], years: int) -> Floats:

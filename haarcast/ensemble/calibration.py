@@ -16,18 +16,18 @@ from scipy.special import ndtri
 from haarcast.arrays import Bools, Floats
 from haarcast.ensemble.layout import OUTER_LEVELS, lay_out
 from haarcast.ensemble.model import DRIFT_HORIZONS, Calibration, EnsembleModel, local_factor
-from haarcast.ensemble.passes import Means, Pass, Variances, over_whole
-from haarcast.ensemble.window import VARIANCE_FRAMES, Window, plan_windows
+from haarcast.ensemble.passes import Pass, over_whole
+from haarcast.ensemble.window import Window, plan_windows
 from haarcast.observations import Observations
 from haarcast.sampling import uniform_hash
 from haarcast.wavelet.frames import Frame, cell_keys
 
 _FOLDS = 5
-_ENOUGH_ROWS = 4000
+_ENOUGH_ROWS = 3000
 _LEAST_ROWS = 20
 _SHARPNESSES = (0.0, 0.8, 1.6)
 _COVERAGE = 0.95
-_FEW_FRAMES = 4
+_FRAMES = 4
 _HOLE_LEVELS = 3
 """A held-out block is this many levels above the spacing of the sites, if there is room."""
 _LEAST_HOLES = 10
@@ -47,8 +47,9 @@ class _HeldOut(NamedTuple):
         if len(self.errors) > 1:  # Errors are smooth in the sharpness, so a parabola will do.
             blend = np.linalg.solve(np.vander(_SHARPNESSES).T, np.vander([sharpness], 3)[0])
             by_frame = np.tensordot(blend, self.errors, 1)
-        frames, errors, disagreement = len(by_frame), by_frame.mean(axis=0), by_frame.var(axis=0)
-        luck = disagreement.sum() * (1 - frames / frame_count) / max(frames - 1, 1)
+        frames, errors = len(by_frame), by_frame.mean(axis=0)
+        disagreement = by_frame.var(axis=0, ddof=int(frames > 1))
+        luck = disagreement.sum() * (1 / frames - 1 / frame_count)
         kept = max(1 - luck / (errors @ errors or 1.0), frames / frame_count)
         return math.sqrt(kept) * errors, self.variance + disagreement
 
@@ -58,14 +59,12 @@ def calibrate(model: EnsembleModel, windows: Sequence[Window], data: Observation
     calibration = Calibration()
     # Sites go by a small cell, so one whose coordinates wobble is hidden in all its years.
     folds = _folds(model, data, model.spacing_level + 2)[0]
-    if sites := _hold_out(windows, data, folds, _SHARPNESSES, VARIANCE_FRAMES):
+    if sites := _hold_out(windows, data, folds, _SHARPNESSES):
         # The two factors overlap on the rim of a hole, so that of the sites is set again after.
         calibration = _cover_sites(model, _from_hidden_sites(model, sites), sites)
         calibration = _cover_holes(replace(model, calibration=calibration), windows, data)
         calibration = _cover_sites(model, calibration, sites)
-    if len(model.summary.years) == 1:
-        return calibration
-    return _centre_forecasts(replace(model, calibration=calibration), data)
+    return calibration
 
 
 def _from_hidden_sites(model: EnsembleModel, held: _HeldOut) -> Calibration:
@@ -94,7 +93,7 @@ def _cover_holes(
         folds, blocks = _folds(model, data, model.spacing_level - above)
         if blocks >= _LEAST_HOLES:
             break
-    held = _hold_out(windows, data, folds, [known.sharpness], _FEW_FRAMES)
+    held = _hold_out(windows, data, folds[: (len(folds) + 1) // 2], [known.sharpness])
     if held is None:
         return known
     inside = held.at(known.sharpness, model.frame_count)[1] > 1.5 * known.usual_variance
@@ -118,10 +117,9 @@ def _hold_out(
     data: Observations,
     folds: Sequence[Bools],
     sharpnesses: Sequence[float],
-    frames: int,
 ) -> _HeldOut | None:
     parts = [
-        _predict_hidden(window, data, hidden, sharpnesses, frames)
+        _predict_hidden(window, data, hidden, sharpnesses)
         for hidden in folds
         for window in windows
         if hidden[np.isin(data.year, window.observed)].any()
@@ -132,27 +130,17 @@ def _hold_out(
 
 
 def _predict_hidden(
-    window: Window, data: Observations, hidden: Bools, sharpnesses: Sequence[float], frames: int
+    window: Window, data: Observations, hidden: Bools, sharpnesses: Sequence[float]
 ) -> _HeldOut:
     model, test = window.model, data.select(hidden & np.isin(data.year, window.observed))
     panel, place = window.panel(data.select(~hidden), test.x, test.y)
     column, truth = window.standardise(test.year, test.value)
-    means = [Means(window.precision(each), window.noise) for each in sharpnesses]
-    passes: list[Pass] = [
-        *means,
-        Variances(window.precision(0.0), window.noise),
-        window.roughness(),
-    ]
-    guesses, doubts = [], []
-    for number, frame in enumerate(model.frames[:frames]):
-        layout = lay_out(panel, frame, model.profile.depth)
-        wanted = passes if number < _FEW_FRAMES else passes[: len(means)]
-        found = [over_whole(each, layout)[layout.leaf[place], column] for each in wanted]
-        guesses.append(found[: len(means)])
-        doubts += [found[len(means) :]] * (number < _FEW_FRAMES)
-    variance, roughness = np.mean(doubts, axis=0)
+    passes: list[Pass] = [*map(window.means, sharpnesses), *window.doubts()]
+    layouts = (lay_out(panel, frame, model.profile.depth) for frame in model.frames[:_FRAMES])
+    found = [[over_whole(q, each)[each.leaf[place], column] for q in passes] for each in layouts]
+    *guesses, variance, roughness = np.swapaxes(found, 0, 1)
     scale = np.array(model.profile.scales)[window.columns.nearest][column]
-    return _HeldOut((truth - np.swapaxes(guesses, 0, 1)) / scale, variance / scale**2, roughness)
+    return _HeldOut((truth - guesses) / scale, variance.mean(0) / scale**2, roughness.mean(0))
 
 
 def _choose_power(errors: Floats, variance: Floats, roughness: Floats) -> float:
@@ -183,22 +171,23 @@ def _covering(
     return with_factor(math.exp(brentq(excess, low, high, xtol=1e-12)))
 
 
-def _centre_forecasts(model: EnsembleModel, data: Observations) -> Calibration:
+def ready_to_forecast(model: EnsembleModel, data: Observations) -> EnsembleModel:
     """Measure what the offsets would add to the sites' average, which has its own model."""
     last = model.summary.years[-1]
     (window,) = plan_windows(model, [last + ahead for ahead in DRIFT_HORIZONS])
     sites = data.select(data.year == data.year.max())
     panel, place = window.panel(data, sites.x, sites.y)
-    means = Means(window.precision(model.calibration.sharpness), window.noise)
-    layouts = (lay_out(panel, frame, model.profile.depth) for frame in model.frames[:_FEW_FRAMES])
+    means = window.means(model.calibration.sharpness)
+    layouts = (lay_out(panel, frame, model.profile.depth) for frame in model.frames[:_FRAMES])
     average = np.mean([over_whole(means, each)[each.leaf[place]].mean(0) for each in layouts], 0)
     now, *ahead = average[-len(DRIFT_HORIZONS) - 1 :]
     drift = tuple(float(each - now) for each in ahead)
-    return replace(model.calibration, drift=drift, shared=_sharing_chances(model, sites))
+    shared = _sharing_chances(model, sites)
+    return replace(model, calibration=replace(model.calibration, drift=drift, shared=shared))
 
 
 def _sharing_chances(model: EnsembleModel, sites: Observations) -> tuple[float, ...]:
-    codes = np.sort([frame.codes(sites.x, sites.y) for frame in model.frames[:_FEW_FRAMES]])
+    codes = np.sort([frame.codes(sites.x, sites.y) for frame in model.frames[:_FRAMES]])
     chances = []
     for level in range(OUTER_LEVELS, model.profile.depth + 1):
         starts = np.flatnonzero(np.diff(cell_keys(codes, level), prepend=0))

@@ -3,25 +3,27 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from haarcast.arrays import Floats, Ints
 from haarcast.covariates import Effects, least_squares, solve_effects, within_years
 from haarcast.domain import Domain
-from haarcast.ensemble.calibration import calibrate
+from haarcast.ensemble.calibration import calibrate, ready_to_forecast
 from haarcast.ensemble.layout import OUTER_LEVELS, Panel, join_layouts, lay_out, random_frames
 from haarcast.ensemble.likelihood import WindowLikelihood
 from haarcast.ensemble.model import Calibration, EnsembleModel
 from haarcast.ensemble.objective import Objective, Parametrisation
-from haarcast.ensemble.passes import Means, over_whole
+from haarcast.ensemble.passes import over_whole
+from haarcast.ensemble.patches import core_of
 from haarcast.ensemble.window import WINDOW_YEARS, Window
 from haarcast.observations import Observations
 from haarcast.optimisation import Optimum
 from haarcast.wavelet.frames import DEPTH, Frame
 from haarcast.yearly_mean import YearlySummary
 
-_PLACES_IN_ALL_FRAMES = 10_000
+_PLACES_IN_ALL_FRAMES = 5_000
 _MOST_FRAMES = 16
 _MEAN_SIDE = 2 ** (OUTER_LEVELS - 0.5)
 
@@ -29,9 +31,17 @@ _MEAN_SIDE = 2 ** (OUTER_LEVELS - 0.5)
 @dataclass(frozen=True)
 class EnsembleFit:
     model: EnsembleModel
+    """Answers the years with data."""
     effects: Effects
     objective: Objective
     optimum: Optimum
+    residuals: Observations
+
+    @cached_property
+    def model_for_any_year(self) -> EnsembleModel:
+        if len(self.model.summary.years) == 1:
+            return self.model
+        return ready_to_forecast(self.model, self.residuals)
 
 
 def fit_ensemble(
@@ -47,7 +57,8 @@ def fit_ensemble(
     sample = sample.select(np.lexsort((sample.value, sample.year, sample.y, sample.x)))
     effects = least_squares(sample)
     summary = summarise(effects)
-    spacing_level, depth = _levels(sample, domain)
+    core = core_of(sample, domain)
+    spacing_level, depth = _levels(core, domain)
     form = Parametrisation(depth, len(summary.years), random_walk=random_walk)
     unit = math.sqrt(np.average(summary.variances, weights=summary.counts))
     unit = unit or abs(summary.means[0]) * 1e-6 or 1.0
@@ -56,16 +67,18 @@ def fit_ensemble(
         domain, summary, unit, spacing_level, form.profile(point), Calibration(), frame_count, seed
     )
     if sample.covariates.size:
-        objective = _objective(form, model, effects.removed_from(sample))
+        objective = _objective(form, model, effects.removed_from(core))
         point = objective.minimise(point).point
         effects = _generalised_least_squares(replace(model, profile=form.profile(point)), sample)
         model = replace(model, summary=summarise(effects))
-    residuals = effects.removed_from(sample)
+    residuals = effects.removed_from(core)
     objective = _objective(form, model, residuals)
     optimum = objective.minimise(point)
     model = replace(model, profile=form.profile(optimum.point))
-    calibration = calibrate(model, _windows(model, sample), residuals)
-    return EnsembleFit(replace(model, calibration=calibration), effects, objective, optimum)
+    calibration = calibrate(model, _windows(model, residuals), residuals)
+    return EnsembleFit(
+        replace(model, calibration=calibration), effects, objective, optimum, residuals
+    )
 
 
 def _levels(sample: Observations, domain: Domain) -> tuple[int, int]:
@@ -76,7 +89,9 @@ def _levels(sample: Observations, domain: Domain) -> tuple[int, int]:
     """
     years, counts = np.unique(sample.year, return_counts=True)
     frame = Frame(domain.west, domain.south, _MEAN_SIDE * domain.side, _MEAN_SIDE * domain.side)
-    in_one_year = _alone_at(sample.select(sample.year == years[np.argmax(counts)]), frame, DEPTH - 4)
+    in_one_year = _alone_at(
+        sample.select(sample.year == years[np.argmax(counts)]), frame, DEPTH - 4
+    )
     typical, close = np.quantile(in_one_year, [0.5, 0.9], method="lower")
     depth = int(max(typical + 4, close + 2))
     spacing = int(np.quantile(_alone_at(sample, frame, depth), 0.5, method="lower"))
@@ -85,8 +100,8 @@ def _levels(sample: Observations, domain: Domain) -> tuple[int, int]:
 
 def _alone_at(rows: Observations, frame: Frame, depth: int) -> Ints:
     """For each row, the first level at which its leaf has a cell to itself."""
-    nothing = np.zeros((len(rows), 0))
-    layout = lay_out(Panel(rows.x, rows.y, nothing, nothing), frame, depth)
+    once = np.ones((len(rows), 1))
+    layout = lay_out(Panel(rows.x, rows.y, once, once, np.zeros(len(rows), np.bool_)), frame, depth)
     return np.maximum(layout.forest.first[layout.leaf], OUTER_LEVELS)
 
 
@@ -144,7 +159,7 @@ def _whitened_products(window: Window, sample: Observations, frames: list[Frame]
     own = sample.select(np.isin(sample.year, window.observed))
     panel, place = window.panel(own, own.x, own.y)
     Z, column = within_years(own) / window.model.unit, np.searchsorted(window.observed, own.year)
-    smoother, left = Means(window.precision(0.0), window.noise), len(frames) * Z
+    smoother, left = window.means(0.0), len(frames) * Z
     for frame in frames:
         layout = lay_out(panel, frame, window.model.profile.depth)
         entry = (layout.leaf[place], column)

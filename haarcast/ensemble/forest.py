@@ -5,13 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from haarcast.arrays import Ints
+from haarcast.arrays import Bools, Ints
 from haarcast.compiled import kernel
 from haarcast.ensemble.lanes import LANES
 from haarcast.wavelet.frames import DEPTH
 from haarcast.wavelet.tree import NONE, Tree
 
 LEVELS = DEPTH + 1
+_SENDS, _WANTED, _LONE, _EMPTY = range(4)
 
 
 class Forest(NamedTuple):
@@ -30,23 +31,59 @@ class Forest(NamedTuple):
     """The slot of each node's parent."""
     batches: Ints
     """Shape (batches, LANES), finest first: nodes with equal `first` and `last`, then NONE."""
+    wanted: Ints
+    """The batches that lie above a target. The others only send information up."""
+    lone: Ints
+    """Leaves that are no target and have one year's data, so that a number does for a matrix."""
+    empty: Ints
+    """Leaves without data. Each hangs from the nearest node that has some, and adds its prior."""
 
     @property
     def slots(self) -> int:
         return len(self.parent) - self.leaves + self.anchors
 
 
-def plant(tree: Tree, leaves: int, top_level: Ints) -> Forest:
+def plant(tree: Tree, top_level: Ints, years_seen: Ints, is_target: Bools) -> Forest:
     """Lay out a tree or forest whose roots start at their leaves' `top_level`.
 
-    Anchors are in the order of the leaves.
+    The last three arguments describe the leaves. Anchors are in the order of the leaves.
     """
+    leaves = len(top_level)
     anchors, first, parent = _link(tree.level, tree.parent, leaves, top_level)
-    return with_batches(leaves, anchors, first, tree.level, parent)
+    role = _roles(first, parent, years_seen, is_target)
+    batches, wanted = _batches(first, tree.level, role)
+    lone, empty = (np.flatnonzero(role[:leaves] == each) for each in (_LONE, _EMPTY))
+    return Forest(leaves, anchors, first, tree.level, parent, batches, wanted, lone, empty)
 
 
 def with_batches(leaves: int, anchors: int, first: Ints, last: Ints, parent: Ints) -> Forest:
-    return Forest(leaves, anchors, first, last, parent, _batches(first, last))
+    """A forest in which every node is wanted."""
+    batches, wanted = _batches(first, last, np.full(len(first), _WANTED))
+    return Forest(leaves, anchors, first, last, parent, batches, wanted, wanted[:0], wanted[:0])
+
+
+@kernel
+def _roles(first: Ints, parent: Ints, years_seen: Ints, is_target: Bools) -> Ints:
+    """Also hangs each node without data from the nearest that has some."""
+    leaves, nodes = len(is_target), len(first)
+    has_data, wanted = np.zeros((2, nodes + leaves), np.bool_)
+    has_data[:leaves], wanted[:leaves] = years_seen > 0, is_target
+    has_data[nodes:] = True
+    for node in range(nodes):
+        # A root of the whole tree carries the yearly mean, which only the full algebra knows.
+        has_data[node] |= first[node] == 0
+        has_data[leaves + parent[node]] |= has_data[node]
+        wanted[leaves + parent[node]] |= wanted[node]
+    role = np.where(wanted[:nodes], _WANTED, _SENDS)
+    for node in range(nodes - 1, -1, -1):
+        above = leaves + parent[node]
+        if not has_data[above]:
+            first[node], parent[node] = first[above], parent[above]
+        if not has_data[node]:
+            role[node] = _EMPTY
+        elif node < leaves and years_seen[node] == 1 and not wanted[node] and first[node]:
+            role[node] = _LONE
+    return role
 
 
 @kernel
@@ -68,17 +105,18 @@ def _link(level: Ints, above: Ints, leaves: int, top_level: Ints) -> tuple[int, 
 
 
 @kernel
-def _batches(first: Ints, last: Ints) -> Ints:
-    group = (DEPTH - last) * LEVELS + first
-    sizes = np.zeros(LEVELS * LEVELS, np.int64)
+def _batches(first: Ints, last: Ints, role: Ints) -> tuple[Ints, Ints]:
+    nodes = np.flatnonzero(role <= _WANTED)
+    group = ((DEPTH - last[nodes]) * LEVELS + first[nodes]) * 2 + role[nodes]
+    sizes = np.zeros(2 * LEVELS * LEVELS, np.int64)
     for each in group:
         sizes[each] += 1
     padded = (sizes + LANES - 1) // LANES * LANES
     cursor, lanes = np.cumsum(padded) - padded, np.full(padded.sum(), NONE)
-    for node, each in enumerate(group):
-        lanes[cursor[each]] = node
+    for i, each in enumerate(group):
+        lanes[cursor[each]] = nodes[i]
         cursor[each] += 1
-    return lanes.reshape(-1, LANES)
+    return lanes.reshape(-1, LANES), np.flatnonzero(role[lanes[::LANES]] == _WANTED)
 
 
 def join_forests(forests: Sequence[Forest]) -> Forest:

@@ -25,27 +25,27 @@ class _LanesType(types.Type):
 
 
 _LANES_TYPE = _LanesType()
-_ROWS = types.float64[:, ::1]
+ROWS = types.float64[:, ::1]
 register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
 
 
-def _address(context: Any, builder: Any, array: Any, row: Any) -> Any:
-    data = context.make_array(_ROWS)(context, builder, array).data
+def address_of(context: Any, builder: Any, array: Any, row: Any) -> Any:
+    data = context.make_array(ROWS)(context, builder, array).data
     return builder.gep(builder.bitcast(data, _VECTOR.as_pointer()), [row])
 
 
 def _load(typing: Any, array: Any, row: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, *args), align=8)
+        return builder.load(address_of(context, builder, *args), align=8)
 
-    return _LANES_TYPE(_ROWS, types.intp), emit
+    return _LANES_TYPE(ROWS, types.intp), emit
 
 
 def _store(typing: Any, array: Any, row: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store(args[2], _address(context, builder, *args[:2]), align=8)
+        builder.store(args[2], address_of(context, builder, *args[:2]), align=8)
 
-    return types.void(_ROWS, types.intp, _LANES_TYPE), emit
+    return types.void(ROWS, types.intp, _LANES_TYPE), emit
 
 
 def _in_all_lanes(typing: Any, number: Any) -> Any:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from haarcast.arrays import Floats, Ints
+from haarcast.arrays import Bools, Floats, Ints
 from haarcast.compiled import kernel
 from haarcast.domain import Domain
 from haarcast.ensemble.forest import Forest, join_forests, plant
@@ -40,15 +40,13 @@ def _halving(index: int) -> float:
 
 
 class Panel(NamedTuple):
-    """Distinct places with their observations; `counts` and `sums` are (places, years).
-
-    A target is a place whose counts are zero.
-    """
+    """Distinct places with their observations; `counts` and `sums` are (places, years)."""
 
     x: Floats
     y: Floats
     counts: Floats
     sums: Floats
+    is_target: Bools
 
 
 class Layout(NamedTuple):
@@ -75,11 +73,32 @@ def lay_out_blocks(panel: Panel, codes: Ints, places: Ints, top_level: Ints, dep
     """A tree for each cell at `top_level`, over some places in the order of their codes."""
     leaf, leaf_codes = group_leaves(codes, depth)
     leaves = len(leaf_codes)
-    leaf_top = np.empty(leaves, np.int64)
-    leaf_top[leaf] = top_level
-    forest = plant(grow_tree(leaf_codes, np.full(leaves, depth), leaf_top), leaves, leaf_top)
-    counts, sums = (add_rows(each, places, leaf, leaves) for each in (panel.counts, panel.sums))
-    return Layout(forest, leaf, counts, sums)
+    counts, sums, years_seen, is_target, leaf_top = _fill_leaves(
+        panel, places, top_level, leaf, leaves
+    )
+    tree = grow_tree(leaf_codes, np.full(leaves, depth), leaf_top)
+    return Layout(plant(tree, leaf_top, years_seen, is_target), leaf, counts, sums)
+
+
+@kernel
+def _fill_leaves(
+    panel: Panel, places: Ints, top_level: Ints, leaf: Ints, leaves: int
+) -> tuple[Floats, Floats, Ints, Bools, Ints]:
+    shape = (leaves, panel.counts.shape[1])
+    counts, sums = np.zeros(shape), np.zeros(shape)
+    is_target, leaf_top = np.zeros(leaves, np.bool_), np.empty(leaves, np.int64)
+    years_seen = np.empty(leaves, np.int64)
+    for i in range(len(places)):
+        # Unsigned indices spare each access a test for a negative one.
+        own, place = np.uint64(leaf[i]), np.uint64(places[i])
+        is_target[own] |= panel.is_target[place]
+        seen = 0
+        for year in range(np.uint64(shape[1])):
+            counts[own, year] += panel.counts[place, year]
+            sums[own, year] += panel.sums[place, year]
+            seen += counts[own, year] > 0
+        leaf_top[own], years_seen[own] = top_level[i], seen
+    return counts, sums, years_seen, is_target, leaf_top
 
 
 def join_layouts(layouts: Sequence[Layout]) -> Layout:
@@ -91,13 +110,3 @@ def join_layouts(layouts: Sequence[Layout]) -> Layout:
         np.concatenate([layout.counts for layout in layouts]),
         np.concatenate([layout.sums for layout in layouts]),
     )
-
-
-@kernel
-def add_rows(table: Floats, rows: Ints, group: Ints, groups: int) -> Floats:
-    """The sums of some rows of a table, by group."""
-    totals = np.zeros((groups, table.shape[1]))
-    for i, row in enumerate(rows):
-        for column in range(table.shape[1]):
-            totals[group[i], column] += table[row, column]
-    return totals

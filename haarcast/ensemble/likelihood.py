@@ -59,7 +59,8 @@ class WindowLikelihood:
     def smoother(self, profile: Profile, covariances: Floats) -> Means:
         table = np.zeros((profile.depth + 1, profile.depth + 1, *covariances.shape[1:]))
         table[self.first, self.last] = np.linalg.inv(covariances)
-        return Means(table, noise_variances(profile, self.columns))
+        no_lone_leaves = np.empty((0, 0))
+        return Means(table, no_lone_leaves, noise_variances(profile, self.columns))
 
     def slopes(self, profile: Profile) -> Slopes:
         """Derivatives are the expected ones of the complete-data deviance (Fisher's identity)."""

@@ -132,7 +132,7 @@ class Columns:
             lags,
             1 + (age[:, None] + age - lags) / 2,
             loadings.T @ loadings,
-            _OUTER_YEARLY * ~np.isin(years, observed),
+            np.where(np.isin(years, observed), 0.0, _OUTER_YEARLY),
         )
 
 
@@ -153,7 +153,9 @@ def offset_parts(profile: Profile, columns: Columns) -> tuple[Floats, Floats]:
 def covariances_from(inner: Floats, columns: Columns, outer_gain: float = 1.0) -> Floats:
     """For each level, the covariance of its offset plus all finer ones; then a row of zeros."""
     size = inner.shape[-1]
-    outer = outer_gain * (_OUTER_VARIANCE + _OUTER_YEARLY * columns.of_means + np.diag(columns.padding))
+    outer = outer_gain * (
+        _OUTER_VARIANCE + _OUTER_YEARLY * columns.of_means + np.diag(columns.padding)
+    )
     levels = np.concatenate(
         [np.tile(outer, (OUTER_LEVELS, 1, 1)), inner, np.zeros((1, size, size))]
     )

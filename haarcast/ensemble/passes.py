@@ -15,7 +15,7 @@ from haarcast.compiled import kernel
 from haarcast.ensemble.forest import Forest
 from haarcast.ensemble.layout import Layout
 from haarcast.ensemble.roughness import STATISTICS, roughness_down, roughness_up
-from haarcast.ensemble.sweeps import means_down, sweep_up, variances_down
+from haarcast.ensemble.sweeps import means_down, send_lone_leaves, sweep_up, variances_down
 
 
 class Pass(Protocol):
@@ -47,6 +47,8 @@ def over_whole(quantity: Pass, layout: Layout, anchors: Floats | None = None) ->
 @dataclass(frozen=True)
 class Means:
     precision: Floats
+    variance_from: Floats
+    """For each level and year, the variance of its offset plus all finer ones."""
     noise: Floats
 
     @property
@@ -58,9 +60,9 @@ class Means:
         return len(self.noise)
 
     def up(self, layout: Layout, slots: Floats) -> Floats:
-        return sweep_up(
-            layout.forest, self.precision, layout.counts, layout.sums, self.noise, slots
-        )
+        data = (layout.counts, layout.sums, self.noise, slots)
+        send_lone_leaves(layout.forest, self.variance_from, *data)
+        return sweep_up(layout.forest, self.precision, *data)
 
     def down(self, forest: Forest, kept: Floats, slots: Floats) -> Floats:
         return means_down(forest, self.precision, kept, slots)
@@ -72,7 +74,11 @@ class Variances(Means):
         return self.up_width - len(self.noise)
 
     def down(self, forest: Forest, kept: Floats, slots: Floats) -> Floats:
-        return variances_down(forest, self.precision, kept, slots, self.precision[:0])
+        variances = variances_down(forest, self.precision, kept, slots, self.precision[:0])
+        diagonal = np.cumsum(np.arange(1, len(self.noise) + 1)) - 1
+        above = slots[:, diagonal][forest.parent[forest.empty]]
+        variances[forest.empty] = above + self.variance_from[forest.first[forest.empty]]
+        return variances
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from haarcast.arrays import Floats, Ints
+from haarcast.arrays import Bools, Floats, Ints
 from haarcast.domain import Domain
 from haarcast.observations import Observations
 from haarcast.wavelet.frames import Frame
@@ -19,6 +19,7 @@ _ROWS = 60_000
 _YEAR_ROWS = (3_000, 24_000)
 """The least and most rows to take from the fullest year."""
 _MOST_AT_A_PLACE = 64
+_CORE_PLACES = 8_000
 
 
 def fullest_year(summary: YearlySummary) -> int:
@@ -35,11 +36,25 @@ def needs_sampling(summary: YearlySummary) -> bool:
 
 def patch_ranks(summary: YearlySummary, places: int) -> Ints:
     """The first and last of each patch among the fullest year's places. Empty for all places."""
-    wanted = _places_wanted(summary)
+    return _spread_runs(_places_wanted(summary), places)
+
+
+def _spread_runs(wanted: int, places: int) -> Ints:
     if places <= 1.25 * wanted:
         return np.empty(0, np.int64)
     middles, half = (np.arange(_PATCHES) + 0.5) * places / _PATCHES, wanted / _PATCHES / 2
     return np.add.outer(middles, [-half, half]).astype(np.int64).ravel()
+
+
+def _inside(edges: Ints, codes: Ints) -> Bools:
+    return np.asarray(np.searchsorted(edges, codes, side="right") % 2 == (len(edges) > 0))
+
+
+def core_of(sample: Observations, domain: Domain) -> Observations:
+    """The part of a sample that sets the profile, whose cost goes by places and not by rows."""
+    codes = Frame.of(domain).codes(sample.x, sample.y)
+    places = np.sort(pd.unique(codes))
+    return sample.select(_inside(places[_spread_runs(_CORE_PLACES, len(places))], codes))
 
 
 @dataclass(frozen=True)
@@ -54,7 +69,7 @@ class Patches:
 
     def rows_of_year(self, codes: Ints, values: Floats) -> Ints:
         """The sampled rows of one year. A crowded place gives evenly spread quantiles."""
-        inside = np.searchsorted(self.edges, codes, side="right") % 2 == (len(self.edges) > 0)
+        inside = _inside(self.edges, codes)
         rows = np.flatnonzero(inside)[np.lexsort((values[inside], codes[inside]))]
         _, first, place, size = np.unique_all(codes[rows])
         share = np.minimum(self.most_at_a_place / size, 1.0)[place]

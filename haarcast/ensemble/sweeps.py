@@ -26,6 +26,7 @@ from haarcast.ensemble.algebra import (
 )
 from haarcast.ensemble.forest import Forest
 from haarcast.ensemble.lanes import LANES, in_all_lanes, load, store
+from haarcast.ensemble.transposing import gather, scatter
 from haarcast.wavelet.tree import NONE
 
 
@@ -35,14 +36,6 @@ def _aligned(rows: int) -> Floats:
     spare = np.empty((rows + 1) * LANES)
     skip = -(spare.ctypes.data // 8) % 8
     return spare[skip : skip + rows * LANES].reshape(rows, LANES)
-
-
-@kernel
-def _gather(source: Floats, rows: Ints, lanes: Floats) -> None:
-    for lane in range(LANES):
-        row = rows[lane]
-        for entry in range(source.shape[1]):
-            lanes[entry, lane] = 0.0 if row == NONE else source[row, entry]
 
 
 @kernel
@@ -58,33 +51,47 @@ def _locate(forest: Forest, batch: int, own: Ints, parents: Ints) -> bool:
 
 
 @kernel
-def _scatter(lanes: Floats, rows: Ints, target: Floats) -> None:
-    for lane in range(LANES):
-        row = rows[lane]
-        if row != NONE:
-            for entry in range(target.shape[1]):
-                target[row, entry] += lanes[entry, lane]
+def send_lone_leaves(
+    forest: Forest,
+    variance_from: Floats,
+    counts: Floats,
+    sums: Floats,
+    noise: Floats,
+    slots: Floats,
+) -> None:
+    """The step of `sweep_up` for the leaves that it leaves out."""
+    size = len(noise)
+    for leaf in forest.lone:
+        year = 0
+        for each in range(size):
+            year += each * (counts[leaf, each] > 0)
+        count, parent = counts[leaf, year], forest.parent[leaf]
+        weight = 1 / (noise[year] + count * variance_from[forest.first[leaf], year])
+        slots[parent, at(year, year)] += weight * count
+        slots[parent, packed_size(size) + year] += weight * sums[leaf, year]
 
 
 @kernel
 def sweep_up(
     forest: Forest, precision: Floats, counts: Floats, sums: Floats, noise: Floats, slots: Floats
 ) -> Floats:
-    """Add each node's information to its parent's slot. Returns the factors for going down.
+    """Add each node's information to its parent's slot. Returns the wanted batches' factors.
 
     A leaf has J = diag(counts / noise) and h = sums / noise. A batch's factor is L, with
     L L' = precision + J, followed by z = L^-1 h.
     """
     size = precision.shape[-1]
     packed = packed_size(size)
-    factors = _aligned(len(forest.batches) * (packed + size)).reshape(-1, packed + size, LANES)
+    factors = _aligned((len(forest.wanted) + 1) * (packed + size)).reshape(-1, packed + size, LANES)
+    kept = 0
     message, X, diagonal = _aligned(packed + size), _aligned((size + 1) * size), _aligned(size)
     own, parents, h = np.empty(LANES, np.int64), np.empty(LANES, np.int64), message[packed:]
-    for batch in range(len(factors)):
-        L = factors[batch]
+    for batch in range(len(forest.batches)):
+        L = factors[kept]  # The next batch overwrites it, unless it is wanted.
+        kept += kept < len(forest.wanted) and forest.wanted[kept] == batch
         if _locate(forest, batch, own, parents):
-            _gather(sums, own, h)
-            _gather(counts, own, diagonal)
+            gather(sums, own, h)
+            gather(counts, own, diagonal)
             for entry in range(packed):
                 store(message, entry, in_all_lanes(0.0))
             for i in range(size):
@@ -92,12 +99,12 @@ def sweep_up(
                 store(message, at(i, i), weight * load(diagonal, i))
                 store(h, i, weight * load(h, i))
         else:
-            _gather(slots, own, message)
+            gather(slots, own, message)
         node = forest.batches[batch, 0]
         factor_sum(precision[forest.first[node], forest.last[node]], message, L)
         _pass_through_offset(L, size, message, X)
-        _scatter(message, parents, slots)
-    return factors
+        scatter(message, parents, slots)
+    return factors[:-1]
 
 
 @kernel
@@ -119,20 +126,24 @@ def _pass_through_offset(L: Floats, size: int, message: Floats, X: Floats) -> No
 
 @kernel
 def means_down(forest: Forest, precision: Floats, factors: Floats, slot_means: Floats) -> Floats:
-    """The leaves' posterior means. `slot_means` comes with the anchors' and zeros elsewhere."""
+    """The targets' posterior means. `slot_means` comes with the anchors' and zeros elsewhere."""
     size = precision.shape[-1]
     leaf_means, above, mean = np.zeros((forest.leaves, size)), _aligned(size), _aligned(size)
     own, parents = np.empty(LANES, np.int64), np.empty(LANES, np.int64)
-    for batch in range(len(factors) - 1, -1, -1):
-        L, node = factors[batch], forest.batches[batch, 0]
+    for kept in range(len(factors) - 1, -1, -1):
+        batch = forest.wanted[kept]
+        L, node = factors[kept], forest.batches[batch, 0]
         are_leaves = _locate(forest, batch, own, parents)
-        _gather(slot_means, parents, above)
+        gather(slot_means, parents, above)
         times_shared(above, 1, precision[forest.first[node], forest.last[node]], mean)
         solve_lower(L, size, mean, 0)
         for i in range(size):
             store(mean, i, load(mean, i) + load(L, packed_size(size) + i))
         solve_upper(L, size, mean, 0)
-        _scatter(mean, own, leaf_means if are_leaves else slot_means)
+        scatter(mean, own, leaf_means if are_leaves else slot_means)
+    for leaf in forest.empty:
+        for i in range(size):
+            leaf_means[leaf, i] = slot_means[forest.parent[leaf], i]
     return leaf_means
 
 
@@ -140,7 +151,7 @@ def means_down(forest: Forest, precision: Floats, factors: Floats, slot_means: F
 def variances_down(
     forest: Forest, precision: Floats, factors: Floats, slot_covariances: Floats, spread: Floats
 ) -> Floats:
-    """The leaves' posterior variances; `slot_covariances`, packed, is like `slot_means`.
+    """The wanted leaves' posterior variances; `slot_covariances`, packed, is like `slot_means`.
 
     Unless it is empty, `spread[first, last]` gains the posterior covariance of each offset.
     A padding lane counts as a node without data.
@@ -150,22 +161,23 @@ def variances_down(
     V, above, diagonal = _aligned(packed), _aligned(packed), _aligned(size)
     B, C, full = _aligned(size * size), _aligned(size * size), _aligned(size * size)
     own, parents = np.empty(LANES, np.int64), np.empty(LANES, np.int64)
-    for batch in range(len(factors) - 1, -1, -1):
+    for kept in range(len(factors) - 1, -1, -1):
+        batch = forest.wanted[kept]
         node = forest.batches[batch, 0]
         are_leaves = _locate(forest, batch, own, parents)
-        invert_factored(factors[batch], size, full, V)
+        invert_factored(factors[kept], size, full, V)
         unpack_lanes(V, size, full)
         times_shared(full, size, precision[forest.first[node], forest.last[node]], B)
-        _gather(slot_covariances, parents, above)
+        gather(slot_covariances, parents, above)
         unpack_lanes(above, size, full)
         times_symmetric(B, full, size, C)  # The covariance of the node with its parent.
         add_products(C, B, size, 1.0, V)
         if are_leaves:
             for i in range(size):
                 store(diagonal, i, load(V, at(i, i)))
-            _scatter(diagonal, own, leaf_variances)
+            scatter(diagonal, own, leaf_variances)
         else:
-            _scatter(V, own, slot_covariances)
+            scatter(V, own, slot_covariances)
         if len(spread):
             _add_spread(V, C, above, spread[forest.first[node], forest.last[node]])
     return leaf_variances

@@ -25,6 +25,7 @@ from haarcast.ensemble.model import (
 from haarcast.ensemble.passes import Means, Pass, Roughness, Totals, Variances, over_whole
 from haarcast.observations import Observations, as_places, distinct
 from haarcast.prediction import Prediction
+from haarcast.wavelet.frames import Frame
 
 WINDOW_YEARS = 12
 _STRIDE = 6
@@ -57,21 +58,22 @@ class Window:
 
     @cached_property
     def _all_passes(self) -> tuple[Pass, ...]:
-        means = Means(self.precision(self.model.calibration.sharpness), self.noise)
-        return means, Variances(self.precision(0.0), self.noise), self.roughness()
+        return self.means(self.model.calibration.sharpness), *self.doubts()
 
-    def precision(self, sharpness: float) -> Floats:
-        """The precision of the offsets from each level to each finer one."""
+    def means(self, sharpness: float) -> Means:
         tails = self._tails(sharpness)
         first, last = np.triu_indices(len(tails) - 1)
-        table = np.zeros((len(tails) - 1, *tails[1:].shape))
-        table[first, last] = np.linalg.inv(link_covariances(tails, self.columns, first, last))
-        return table
+        precision = np.zeros((len(tails) - 1, *tails[1:].shape))
+        precision[first, last] = np.linalg.inv(link_covariances(tails, self.columns, first, last))
+        return Means(precision, np.diagonal(tails, axis1=1, axis2=2).copy(), self.noise)
 
-    def roughness(self) -> Roughness:
-        lags = np.abs(np.subtract.outer(self._nearest_years, self.columns.years))
-        variance_from = np.diagonal(self._tails(0.0), axis1=1, axis2=2).copy()
-        return Roughness(variance_from, self.noise, _YEARLY_FADING**lags)
+    def doubts(self) -> tuple[Variances, Roughness]:
+        """These come from the model as the likelihood left it, with no sharpening."""
+        plain, lags = self.means(0.0), np.subtract.outer(self._nearest_years, self.columns.years)
+        return (
+            Variances(plain.precision, plain.variance_from, self.noise),
+            Roughness(plain.variance_from, self.noise, _YEARLY_FADING ** np.abs(lags)),
+        )
 
     def _tails(self, sharpness: float) -> Floats:
         profile = self.model.profile
@@ -100,6 +102,9 @@ class Window:
         own = np.isin(data.year, self.observed)
         data, weights = data.select(own), np.ones(own.sum()) if counts is None else counts[own]
         place, all_x, all_y = distinct(np.append(as_places(data.x, data.y), as_places(x, y)))
+        # In spatial order, a frame's neighbouring leaves are neighbours in memory too.
+        order = np.argsort(Frame.of(self.model.domain).codes(all_x, all_y))
+        place, all_x, all_y = np.argsort(order)[place], all_x[order], all_y[order]
         column, departure = self.standardise(data.year, data.value)
         shape = (len(all_x), len(self.columns.years))
         entry = place[: len(data)] * shape[1] + column
@@ -107,7 +112,8 @@ class Window:
             np.bincount(entry, each, shape[0] * shape[1]).astype(np.float64).reshape(shape)
             for each in (weights, weights * departure)
         )
-        return Panel(all_x, all_y, totals, sums), place[len(data) :]
+        targets = place[len(data) :]
+        return Panel(all_x, all_y, totals, sums, np.bincount(targets, None, shape[0]) > 0), targets
 
     def predict(
         self, data: Observations, x: Floats, y: Floats, counts: Floats | None = None
@@ -153,7 +159,9 @@ class Window:
         shocks = K[:, own, own] - K[:, own, seen] ** 2 / K[:, seen, seen]
         in_mean = (np.array(self.model.calibration.shared)[:, None] * shocks).sum(axis=0)
         in_space = np.minimum(variance, variance[:, seen])
-        in_time = np.maximum(variance - in_space - in_mean - OUTER_LEVELS * self.columns.padding, 0.0)
+        in_time = np.maximum(
+            variance - in_space - in_mean - OUTER_LEVELS * self.columns.padding, 0.0
+        )
         surface, noise = self.model.calibration.variances(
             in_space / scale, in_time / scale, self.model.profile.noise, roughness
         )

@@ -47,7 +47,7 @@ def _reach(sites: Floats, side: float) -> float:
         return side
     spacing = np.quantile(KDTree(sites).query(sites, k=2)[0][:, 1], 0.9)
     bulk = np.ptp(np.quantile(sites, [0.1, 0.9], axis=0), axis=0).max()
-    return float(max(2.5 * spacing, 0.04 * bulk))
+    return float(max(4 * spacing, 0.06 * bulk))
 
 
 def _squares_near(positions: Floats, radius: int) -> Ints:

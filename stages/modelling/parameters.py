@@ -64,7 +64,7 @@ def build_parameters(settings: "Fit", context: Context) -> Attrs:
             "ensemble", ensemble_estimates(ensemble), converged=ensemble.optimum.converged
         )
         rows += _rows("covariates", ensemble.effects.estimates(covariates))
-        fitted = replace(fitted, ensemble=ensemble.model, effects=ensemble.effects)
+        fitted = replace(fitted, ensemble=ensemble.model_for_any_year, effects=ensemble.effects)
     _report_trouble(rows, context)
     write_table(pa.Table.from_pylist(rows, _SCHEMA), context.destination("parameters").file())
     return {"parameters": fitted.as_attrs(), "surfaces": _write_surfaces(context, whole, domain)}

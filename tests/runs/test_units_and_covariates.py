@@ -26,7 +26,9 @@ def test_returns_compound_from_each_sites_last_price(tmp_path, fit):
     np.testing.assert_allclose(predictions.original_lower, before * np.exp(predictions.lower / 100))
     total_sd = 100 * np.log(forecasts.original_upper / forecasts.original_median) / 1.959964
     if_independent = np.sqrt((forecasts.sd**2).groupby(forecasts.site).cumsum())
-    assert total_sd.between(if_independent - 1e-6, forecasts.groupby("site").sd.cumsum() + 1e-6).all()
+    assert total_sd.between(
+        if_independent - 1e-6, forecasts.groupby("site").sd.cumsum() + 1e-6
+    ).all()
 
 
 @pytest.mark.parametrize("with_ids", [True, False])
