@@ -61,4 +61,4 @@ def main(method):
 
 
 if __name__ == "__main__":
-    main(sys.argv[1] if len(sys.argv) > 1 else "paper")
+    main(sys.argv[1] if len(sys.argv) > 1 else "ensemble")
