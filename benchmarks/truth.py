@@ -12,7 +12,9 @@ def matern_fields(rng, places, smoothness, reach, count):
     frequencies = stretch * rng.standard_normal((WAVES, 2)) / reach
     phases, weights = rng.uniform(0, 2 * np.pi, WAVES), rng.standard_normal((WAVES, count))
     chunks = np.array_split(places, len(places) // 5000 + 1)
-    waves = [np.cos(chunk @ frequencies.T + phases) @ weights for chunk in chunks]
+    waves = [
+        np.cos((chunk @ frequencies.T + phases).astype(np.float32)) @ weights for chunk in chunks
+    ]
     return np.sqrt(2 / WAVES) * np.concatenate(waves)
 
 

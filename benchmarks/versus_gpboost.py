@@ -45,22 +45,26 @@ def measure(method, case):
     return time.perf_counter() - start, cases.scores(rows)
 
 
-def show(name, label, seconds, scores, ours):
+def show(name, label, seconds, scores, ratio=""):
     figures = "  ".join(f"{key} {scores[key]:.4f}" for key in ("rmse", "crps", "coverage"))
-    print(f"{name:12} {label:19} {seconds:7.2f} s {seconds / ours:6.1f} x  {figures}", flush=True)
+    print(f"{name:12} {label:19} {seconds:7.2f} s  {figures}  {ratio}", flush=True)
+
+
+def our_seconds(case):
+    return [measure(haarcast, case)[0] for _ in range(5)]
 
 
 def main(names):
     for name in names:
         case = CASES[name]()
-        haarcast(case)  # Compiles the kernels.
-        ours, scores = sorted((measure(haarcast, case) for _ in range(3)), key=lambda run: run[0])[
-            1
-        ]
-        show(name, "haarcast", ours, scores, ours)
+        scores = measure(haarcast, case)[1]  # Compiles the kernels.
+        show(name, "haarcast", np.median(our_seconds(case)), scores)
         for label, method in peers.KRIGERS.items():
             if case.train.year.nunique() > 1 or label == "gpboost-pooled":
-                show(name, label, *measure(method, case), ours)
+                # The machine's speed drifts, so each ratio uses our runs just before and after.
+                before, (seconds, scores) = our_seconds(case), measure(method, case)
+                ratio = seconds / np.median(before + our_seconds(case))
+                show(name, label, seconds, scores, f"{ratio:.0f} times ours")
 
 
 if __name__ == "__main__":

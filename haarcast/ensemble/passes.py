@@ -97,8 +97,9 @@ class Roughness:
 
     def up(self, layout: Layout, slots: Floats) -> Floats:
         slots = slots.reshape(len(slots), STATISTICS, -1)
-        weights, sums = layout.counts / self.noise, layout.sums / self.noise
-        roughness_up(layout.forest, self.variance_from, weights, sums, slots)
+        roughness_up(
+            layout.forest, self.variance_from, layout.counts, layout.sums, self.noise, slots
+        )
         return slots
 
     def down(self, forest: Forest, kept: Floats, slots: Floats) -> Floats:

@@ -35,17 +35,24 @@ def _contrasts(slot: Floats, t: int) -> tuple[float, float]:
 
 @kernel
 def roughness_up(
-    forest: Forest, variance_from: Floats, weights: Floats, sums: Floats, slots: Floats
+    forest: Forest,
+    variance_from: Floats,
+    counts: Floats,
+    sums: Floats,
+    noise: Floats,
+    slots: Floats,
 ) -> None:
     """`variance_from[level]` is the variance of the offsets of that level and all finer ones."""
     for node, parent in enumerate(forest.parent):
         is_leaf, has_data = node < forest.leaves, False
         first, last, own = forest.first[node], forest.last[node], max(node - forest.leaves, 0)
-        for t in range(weights.shape[1]):
-            weight = weights[node, t] if is_leaf else slots[own, _WEIGHT, t]
+        for t in range(len(noise)):
+            weight = counts[node, t] if is_leaf else slots[own, _WEIGHT, t]
             if weight == 0:
                 continue
             total = sums[node, t] if is_leaf else slots[own, _SUM, t]
+            if is_leaf:
+                weight, total = weight / noise[t], total / noise[t]
             share = 1 / (1 + weight * (variance_from[first, t] - variance_from[last + 1, t]))
             slots[parent, _WEIGHT, t] += share * weight
             slots[parent, _SUM, t] += share * total
