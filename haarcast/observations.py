@@ -1,13 +1,11 @@
 """Rows of data as the library takes them."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
-from haarcast.arrays import Bools, Floats, Ints
+from haarcast.arrays import Bools, Floats, Ints, Places
 from haarcast.domain import Domain
 from haarcast.yearly_mean import YearlySummary
 
@@ -46,14 +44,13 @@ class Observations:
         return YearlySummary(*(tuple(each.tolist()) for each in (years, counts, means, variances)))
 
 
-def as_places(x: Floats, y: Floats) -> NDArray[np.complex128]:
-    """Places as single numbers, which pandas can hash."""
+def as_places(x: Floats, y: Floats) -> Places:
     places = np.empty(len(x), np.complex128)
     places.real, places.imag = x, y
     return places
 
 
-def distinct(places: NDArray[Any]) -> tuple[Ints, Floats, Floats]:
+def distinct(places: Places) -> tuple[Ints, Floats, Floats]:
     """Each entry's position among the distinct places, and their coordinates."""
     position, found = pd.factorize(places)
     return position, found.real.copy(), found.imag.copy()

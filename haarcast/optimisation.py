@@ -112,7 +112,7 @@ def minimise_curved(
     objective: Objective,
     curvature: Callable[[Floats], Floats],
     start: Floats,
-    tolerance: float = 0.5,
+    tolerance: float,
 ) -> Optimum:
     """BFGS for a costly deviance, corrected from a rough Hessian that is refreshed now and then.
 

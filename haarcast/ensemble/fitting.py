@@ -18,13 +18,14 @@ from haarcast.ensemble.objective import Objective, Parametrisation
 from haarcast.ensemble.passes import over_whole
 from haarcast.ensemble.patches import core_of
 from haarcast.ensemble.window import WINDOW_YEARS, Window
-from haarcast.observations import Observations
+from haarcast.observations import Observations, as_places
 from haarcast.optimisation import Optimum
 from haarcast.wavelet.frames import DEPTH, Frame
 from haarcast.yearly_mean import YearlySummary
 
 _PLACES_IN_ALL_FRAMES = 5_000
 _MOST_FRAMES = 16
+_STEPS_PER_UNIT = 2.0**12
 _MEAN_SIDE = 2 ** (OUTER_LEVELS - 0.5)
 
 
@@ -111,8 +112,13 @@ def _starting_point(form: Parametrisation, summary: YearlySummary) -> Floats:
         counts, variances = np.array(summary.counts), np.array(summary.variances)
         pooled = np.average(variances, weights=counts) or 1.0
         log_scales = np.log((counts * variances / pooled + 5) / (counts + 5)) / 2
-        point[form.parts["scale"]] = log_scales - log_scales.mean()
+        point[form.parts["scale"]] = _rounded(log_scales - log_scales.mean())
     return point
+
+
+def _rounded(values: Floats) -> Floats:
+    """The search magnifies rounding errors, so it is given numbers too coarse to carry any."""
+    return np.round(values * _STEPS_PER_UNIT) / _STEPS_PER_UNIT
 
 
 def _windows(model: EnsembleModel, sample: Observations) -> list[Window]:
@@ -134,9 +140,12 @@ def _fitting_frames(model: EnsembleModel, sample: Observations) -> list[Frame]:
 
 def _likelihood(window: Window, sample: Observations, frames: list[Frame]) -> WindowLikelihood:
     own = sample.select(np.isin(sample.year, window.observed))
-    panel, _ = window.panel(own, own.x[:0], own.y[:0])
-    layout = join_layouts([lay_out(panel, frame, window.model.profile.depth) for frame in frames])
     column, departure = window.standardise(own.year, own.value)
+    departure, nowhere = _rounded(departure), own.x[:0]
+    panel, _ = window.panel_of(
+        own, column, departure, np.ones(len(own)), as_places(nowhere, nowhere)
+    )
+    layout = join_layouts([lay_out(panel, frame, window.model.profile.depth) for frame in frames])
     squares = len(frames) * np.bincount(column, departure**2, len(window.observed))
     return WindowLikelihood(window.columns, layout, squares.astype(np.float64))
 

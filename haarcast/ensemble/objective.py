@@ -18,7 +18,8 @@ _RHO_LIMIT = 0.998
 _LOG_SCALE_LIMIT = 4.0
 """A year of identical values would otherwise drive its scale to zero."""
 _KNOT_SPACING = 2
-_NUDGE = 1e-5
+_NUDGE = 1e-3
+_LARGE_SAMPLE = 8_000
 
 
 class Parametrisation:
@@ -133,4 +134,7 @@ class Objective:
         return np.asarray(2 * total / self.frames + 4 * form.prior_precision)
 
     def minimise(self, start: Floats) -> Optimum:
-        return minimise_curved(self, self.curvature, start)
+        """A large sample pins the answers down long before the last units of deviance are won."""
+        rows = sum(window.rows.sum() for window in self.windows) / self.frames
+        tolerance = float(np.clip((rows / _LARGE_SAMPLE) ** 2, 0.01, 1.0)) / 2
+        return minimise_curved(self, self.curvature, start, tolerance)

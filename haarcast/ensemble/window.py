@@ -11,7 +11,7 @@ from itertools import groupby
 
 import numpy as np
 
-from haarcast.arrays import Floats, Ints
+from haarcast.arrays import Floats, Ints, Places
 from haarcast.ensemble.layout import OUTER_LEVELS, Panel, lay_out
 from haarcast.ensemble.model import (
     DRIFT_HORIZONS,
@@ -101,19 +101,25 @@ class Window:
         """
         own = np.isin(data.year, self.observed)
         data, weights = data.select(own), np.ones(own.sum()) if counts is None else counts[own]
-        place, all_x, all_y = distinct(np.append(as_places(data.x, data.y), as_places(x, y)))
+        column, departure = self.standardise(data.year, data.value)
+        return self.panel_of(data, column, departure, weights, as_places(x, y))
+
+    def panel_of(
+        self, data: Observations, column: Ints, departure: Floats, weights: Floats, targets: Places
+    ) -> tuple[Panel, Ints]:
+        """The same from rows that are already standardised."""
+        place, all_x, all_y = distinct(np.append(as_places(data.x, data.y), targets))
         # In spatial order, a frame's neighbouring leaves are neighbours in memory too.
         order = np.argsort(Frame.of(self.model.domain).codes(all_x, all_y))
         place, all_x, all_y = np.argsort(order)[place], all_x[order], all_y[order]
-        column, departure = self.standardise(data.year, data.value)
         shape = (len(all_x), len(self.columns.years))
         entry = place[: len(data)] * shape[1] + column
         totals, sums = (
             np.bincount(entry, each, shape[0] * shape[1]).astype(np.float64).reshape(shape)
             for each in (weights, weights * departure)
         )
-        targets = place[len(data) :]
-        return Panel(all_x, all_y, totals, sums, np.bincount(targets, None, shape[0]) > 0), targets
+        wanted = place[len(data) :]
+        return Panel(all_x, all_y, totals, sums, np.bincount(wanted, None, shape[0]) > 0), wanted
 
     def predict(
         self, data: Observations, x: Floats, y: Floats, counts: Floats | None = None

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from scipy.special import ndtri
 
-from haarcast.arrays import Floats, Ints
+from haarcast.arrays import Floats, Ints, Places
 from haarcast.prediction import Prediction
 from stages.modelling.requests import as_complex
 from stages.storage import Box, SpatialIndex
@@ -64,7 +64,7 @@ class BasePrices:
                 log[missing] = self._look_up(year, source, keys, key[missing], place[missing])
         return log
 
-    def _look_up(self, year: int, source: int, keys: Any, key: Ints, place: Any) -> Floats:
+    def _look_up(self, year: int, source: int, keys: Any, key: Ints, place: Places) -> Floats:
         extent = Box(place.real.min(), place.imag.min(), place.real.max(), place.imag.max())
         columns = ["site", "east", "north", "value", "original"]
         asked = pd.DataFrame({"key": key, "place": place})
@@ -89,7 +89,7 @@ class BasePrices:
         return np.asarray((sums[0] / np.where(sums[1] > 0, sums[1], np.nan))[row])
 
 
-def _positions(ids: pa.ChunkedArray | None, places: Any, keys: Any) -> Ints:
+def _positions(ids: pa.ChunkedArray | None, places: Places, keys: Any) -> Ints:
     """Of each id among the keys, or of each place if there are no ids; -1 if absent."""
     if ids is None:
         return np.asarray(keys.get_indexer(places))

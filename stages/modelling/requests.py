@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from haarcast.arrays import Ints
+from haarcast.arrays import Ints, Places
 from haarcast.observations import as_places
 from stages.contract import Destination
 from stages.storage import EVERYWHERE, Box, SpatialIndex
@@ -45,7 +45,7 @@ class Request:
         batches = self.index.batches(EVERYWHERE, ["_year"])
         return {year for t in batches for year in pc.unique(t["_year"]).drop_null().to_pylist()}
 
-    def places(self, box: Box) -> Iterator[np.ndarray]:
+    def places(self, box: Box) -> Iterator[Places]:
         for table in self.index.batches(box, self.index.axes):
             yield pd.unique(as_complex(table, self.index.axes))
 
@@ -79,7 +79,7 @@ class Request:
         return np.flatnonzero(wanted.to_numpy())
 
 
-def as_complex(table: pa.Table, axes: Sequence[str]) -> np.ndarray:
+def as_complex(table: pa.Table, axes: Sequence[str]) -> Places:
     return as_places(*(table[axis].to_numpy() for axis in axes))
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from haarcast.domain import Domain
-from haarcast.ensemble.fitting import _generalised_least_squares, _likelihood
+from haarcast.ensemble.fitting import _generalised_least_squares, _likelihood, _rounded
 from haarcast.ensemble.layout import OUTER_LEVELS, lay_out
 from haarcast.ensemble.model import Calibration, EnsembleModel
 from haarcast.ensemble.objective import Objective, Parametrisation
@@ -99,7 +99,8 @@ def test_means_and_variances_match_for_past_missing_and_future_years(case):
 
 def test_the_likelihood_matches(case):
     covariances = [case.of_data(frame) for frame in case.model.frames]
-    dense = [np.linalg.slogdet(S)[1] + case.z @ np.linalg.solve(S, case.z) for S in covariances]
+    z = _rounded(case.z)
+    dense = [np.linalg.slogdet(S)[1] + z @ np.linalg.solve(S, z) for S in covariances]
     found = case.objective().windows[0].slopes(case.model.profile).deviance
     assert found == pytest.approx(sum(dense), abs=1e-8)
 
