@@ -1,0 +1,1 @@
+"""The Dask graphs of the stages that work on the lattice."""

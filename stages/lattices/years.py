@@ -1,0 +1,133 @@
+"""What the stages on the lattice share: reading a year, keeping years, and recording skips."""
+
+import json
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+from dask.delayed import delayed
+from pydantic import TypeAdapter
+
+from haarcast.arrays import Floats, Ints
+from haarcast.lattice.field import UnsuitableLatticeError
+from haarcast.lattice.gridding import Grid
+from stages.contract import Attrs, Context
+from stages.storage import write_table
+
+_FACTS = b"haarcast"
+
+
+@dataclass(frozen=True)
+class YearLattice:
+    """One year of `lattice`, not yet read. Small enough to send with a task."""
+
+    year: int
+    grid: Grid
+    paths: tuple[Path, ...]
+
+    def values(self) -> Floats:
+        """Shape (rows, cols), with NaN in empty cells."""
+        return self._column("value")
+
+    def counts(self) -> Ints:
+        return self._column("count")
+
+    def _column(self, name: str) -> Any:
+        parts = [pq.ParquetFile(path).read([name])[name].to_numpy() for path in self.paths]
+        return np.concatenate(parts).reshape(self.grid.shape)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A year's tables by dataset, and JSON facts about it."""
+
+    tables: Mapping[str, pa.Table]
+    facts: Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Skipped:
+    reason: str
+
+
+def unless_unsuitable(function: Callable[..., Any], *args: Any) -> Any:
+    """Call a step of a year's graph. An unsuitable lattice, then or earlier, gives `Skipped`."""
+    if skipped := [each for each in args if isinstance(each, Skipped)]:
+        return skipped[0]
+    try:
+        return function(*args)
+    except UnsuitableLatticeError as error:
+        return Skipped(str(error))
+
+
+def grid_of(context: Context) -> Grid:
+    return TypeAdapter(Grid).validate_python(context.inputs["lattice"].attrs["grid"])
+
+
+def year_lattices(context: Context) -> list[YearLattice]:
+    lattice, grid = context.inputs["lattice"], grid_of(context)
+    return [
+        YearLattice(year, grid, tuple(file.path for file in lattice.of_year(year)))
+        for year in lattice.years
+    ]
+
+
+def build_years(
+    context: Context,
+    schemas: Mapping[str, pa.Schema],
+    graph: Callable[[YearLattice], Any],
+    also_from: Sequence[str] = (),
+) -> Attrs:
+    """Write the datasets in `schemas` for each year whose lattice changed.
+
+    `graph` gives a delayed `Outcome` or `Skipped`. `also_from` names other inputs that a year
+    depends on. Each dataset's attrs get the `facts` of each year, and the `skipped` years' reasons.
+    """
+    lattices, inputs = year_lattices(context), [context.inputs[n] for n in ("lattice", *also_from)]
+    keys = {
+        each.year: repr(each.grid) + "".join(f.sha256 for i in inputs for f in i.of_year(each.year))
+        for each in lattices
+    }
+    stale = {name: context.stale_years(name, keys) for name in schemas}
+    outs, tasks = {name: context.destination(name) for name in schemas}, []
+    for lattice in lattices:
+        paths = {n: outs[n].file(year=lattice.year) for n in schemas if lattice.year in stale[n]}
+        if paths:
+            tasks.append(delayed(_write)(graph(lattice), paths, dict(schemas)))
+    context.compute("years", tasks)
+    first = next(iter(outs.values()))
+    notes = {
+        year: json.loads(pq.read_schema(first.file(year=year)).metadata[_FACTS]) for year in keys
+    }
+    return dict.fromkeys(schemas, _summarise(notes, context))
+
+
+def _write(
+    outcome: Outcome | Skipped, paths: dict[str, Path], schemas: dict[str, pa.Schema]
+) -> None:
+    """The note goes in the file, so that it stays with a year that is carried over."""
+    for name, path in paths.items():
+        if isinstance(outcome, Skipped):
+            table, note = schemas[name].empty_table(), dict[str, Any](skipped=outcome.reason)
+        else:
+            table, note = outcome.tables[name].cast(schemas[name]), {"facts": dict(outcome.facts)}
+        write_table(
+            table.replace_schema_metadata({_FACTS: json.dumps(note, allow_nan=False)}), path
+        )
+
+
+def _summarise(notes: dict[int, dict[str, Any]], context: Context) -> dict[str, Any]:
+    facts, skipped = (
+        {y: n[kind] for y, n in notes.items() if kind in n} for kind in ("facts", "skipped")
+    )
+    reasons = list(dict.fromkeys(skipped.values()))
+    for reason in reasons[:3]:
+        years = ", ".join(str(year) for year in skipped if skipped[year] == reason)
+        context.notice(f"Skipped the lattice of {years}: {reason}.")
+    if others := [str(year) for year in skipped if skipped[year] in reasons[3:]]:
+        context.notice(f"Also skipped {', '.join(others)}; the lock file has the reasons.")
+    return {"facts": facts, "skipped": skipped}
