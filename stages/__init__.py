@@ -1,6 +1,6 @@
 """The stages of the pipeline, each after those whose outputs it reads."""
 
-from stages import basis, filter, fit, forecast, ingest, predict, validate  # noqa: A004
+from stages import basis, filter, fit, forecast, grid, ingest, predict, validate  # noqa: A004
 
 STAGES = (
     ingest.STAGE,
@@ -10,4 +10,5 @@ STAGES = (
     predict.STAGE,
     forecast.STAGE,
     validate.STAGE,
+    grid.STAGE,
 )

@@ -39,8 +39,8 @@ TARGET_COLUMNS = (
     *_ANSWERS,
 )
 GRID_COLUMNS = (
-    Column("row", "Row of the map grid, from the north"),
-    Column("col", "Column of the map grid, from the west"),
+    Column("row", "Row of the grid, from the north"),
+    Column("col", "Column of the grid, from the west"),
     *_POSITION,
 )
 MAP_COLUMNS = (*GRID_COLUMNS, *_ANSWERS)

@@ -38,6 +38,17 @@ class Projection:
         x, y = self._transform(east, north, "INVERSE")
         return (x % 360 if self.longitudes_to_360 else x), y
 
+    @property
+    def lowest_longitude(self) -> float:
+        return 0.0 if self.longitudes_to_360 else -180.0
+
+    def scale_at(self, centre: NDArray[np.float64], extent: float) -> NDArray[np.float64]:
+        """The planar length of one unit of x and of y, at a place in data of some extent."""
+        nudge = 1e-4 * (extent or 1.0)
+        probes = centre - nudge * np.array([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0]])
+        planar = np.column_stack(self.forward(*probes.T))
+        return np.asarray(np.linalg.norm(planar[1:] - planar[0], axis=1) / nudge)
+
     def _transform(self, first: ArrayLike, second: ArrayLike, direction: str) -> Pair:
         first, second = np.asarray(first, np.float64), np.asarray(second, np.float64)
         if self.crs is None or self.plane is None:

@@ -31,10 +31,10 @@ class YearLattice:
 
     def values(self) -> Floats:
         """Shape (rows, cols), with NaN in empty cells."""
-        return self._column("value")
+        return np.asarray(self._column("value"))
 
     def counts(self) -> Ints:
-        return self._column("count")
+        return np.asarray(self._column("count"))
 
     def _column(self, name: str) -> Any:
         parts = [pq.ParquetFile(path).read([name])[name].to_numpy() for path in self.paths]

@@ -71,7 +71,7 @@ def _cells_near(
     source = np.column_stack(projection.inverse(*sites.T))
     if degrees:  # One unbroken range, even across the antimeridian.
         source[:, 0] = source[0, 0] + (source[:, 0] - source[0, 0] + 180) % 360 - 180
-    size = step / _planar_scale(projection, np.median(source, axis=0), np.ptp(source, axis=0).max())
+    size = step / projection.scale_at(np.median(source, axis=0), np.ptp(source, axis=0).max())
     squares = _squares_near(source / size, math.ceil(1.5 * reach / step))
     planar = np.column_stack(projection.forward(*((squares + 0.5) * size).T))
     near = np.flatnonzero(np.isfinite(planar).all(axis=1))
@@ -80,15 +80,7 @@ def _cells_near(
     x, y = (col + 0.5) * size[0], (up + 0.5) * size[1]
     grid = MapGrid(float(x.min()), float(y.max()), float(size[0]), float(size[1]))
     if degrees:
-        lowest = 0 if projection.longitudes_to_360 else -180
+        lowest = projection.lowest_longitude
         x = np.where((x < lowest) | (x >= lowest + 360), (x - lowest) % 360 + lowest, x)
     columns = {"row": up.max() - up, "col": col - col.min(), "x": x, "y": y}
     return pa.table(columns | {"_east": east, "_north": north}), grid
-
-
-def _planar_scale(projection: Projection, centre: Floats, extent: float) -> Floats:
-    """The planar length of one unit of x and of y, near the centre."""
-    nudge = 1e-4 * (extent or 1.0)
-    probes = centre - nudge * np.array([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0]])
-    planar = np.column_stack(projection.forward(*probes.T))
-    return np.asarray(np.linalg.norm(planar[1:] - planar[0], axis=1) / nudge)

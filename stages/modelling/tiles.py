@@ -78,16 +78,19 @@ def _split(tile: Tile, sample: Floats, most: int, margin: float, smallest: float
         yield from _split(quarter, near, most, margin, smallest)
 
 
-def sample_places(context: Context, indexes: Sequence[SpatialIndex], stride: int) -> Floats:
-    """Shape (n, 2): one row in `stride`, evenly along each file's spatial order."""
-    tasks = [delayed(_sample)(part, stride) for index in indexes for part in index.by_file()]
+def sample_places(
+    context: Context, indexes: Sequence[SpatialIndex], stride: int, axes: Sequence[str] = ()
+) -> Floats:
+    """Shape (n, 2): one row in `stride`, evenly along each file's order. Planar by default."""
+    parts = (part for index in indexes for part in index.by_file())
+    tasks = [delayed(_sample)(part, stride, axes or part.axes) for part in parts]
     return np.concatenate([np.empty((0, 2)), *context.compute("survey", tasks)])
 
 
-def _sample(index: SpatialIndex, stride: int) -> Floats:
+def _sample(index: SpatialIndex, stride: int, axes: Sequence[str]) -> Floats:
     parts, skip = [], 0
-    for table in index.batches(EVERYWHERE, index.axes):
-        parts.append(np.column_stack([table[axis].to_numpy()[skip::stride] for axis in index.axes]))
+    for table in index.batches(EVERYWHERE, axes):
+        parts.append(np.column_stack([table[axis].to_numpy()[skip::stride] for axis in axes]))
         skip = (skip - len(table)) % stride
     return np.concatenate(parts)
 
