@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -86,7 +88,7 @@ def test_a_new_year_is_the_only_one_gridded(tmp_path):
     rows = prices()
     project = gridded(tmp_path / "grown", rows[rows.year < 2015])
     project.put(rows[rows.year == 2015])
-    assert "lattice: " in project.run("grid").log.split("4 of 5 years kept")[1]
+    assert re.search(r"lattice: \d+ rows, 4 of 5 years kept", project.run("grid").log)
     project.assert_same(gridded(tmp_path / "fresh", rows), ["lattice"], 0)
 
 
