@@ -1,0 +1,175 @@
+"""Gupta's half-plane autoregression, and its spectrum with intervals."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import fft, special
+
+from haarcast.arrays import Bools, Floats, Ints
+from haarcast.lattice.field import Field, UnsuitableLatticeError
+from haarcast.lattice.lags import half_plane
+from haarcast.lattice.moments import AvailablePairs, CompleteCells
+from haarcast.lattice.orders import Criterion, criteria
+from haarcast.lattice.spectra import Band, HalfPlaneModel, torus_around
+
+_HIGHEST_ORDER = {1: 12, 2: 4, 3: 2}
+_CELLS_PER_COEFFICIENT = 4
+_DAMPINGS = (1, 0.999, 0.997, 0.99, 0.98, 0.96, 0.93, 0.9, 0.8, 0.6, 0.3, 0)
+_DRAWS = 64
+
+Moments = CompleteCells | AvailablePairs
+
+
+@dataclass(frozen=True)
+class Autoregression:
+    model: HalfPlaneModel
+    order: int
+    criteria: dict[int, dict[Criterion, float]]
+    """By order tried, all on the same cells, in the data's units squared."""
+    cells: float
+    """The cells regressed, or the pairs per lag."""
+    damping: float
+    """What the coefficients were multiplied by to make the model stationary; normally 1."""
+    _field: Field
+    _moments: Moments
+
+    @property
+    def estimator(self) -> str:
+        return "least_squares" if isinstance(self._moments, CompleteCells) else "pairs"
+
+    @cached_property
+    def covariance(self) -> Floats:
+        """Of the log innovation variance, followed by the coefficients."""
+        lags, phi = self.model.lags, self.model.coefficients
+        if isinstance(self._moments, AvailablePairs):
+            return _simulated_covariance(self.model, self._field.observed)
+        covariance = np.zeros((len(lags) + 1,) * 2)
+        covariance[0, 0] = (self._moments.kurtosis(lags, phi) - 1) / self.cells
+        noise = self.model.variance / self._field.sd**2 / (self.cells - len(lags))
+        products = self._moments.products(lags)[1:, 1:]
+        covariance[1:, 1:] = noise * np.linalg.pinv(products, hermitian=True)
+        return covariance
+
+    def band(self, frequencies: Sequence[Floats], level: float = 0.95) -> Band:
+        """The spectrum on the product of the axes given, with intervals by the delta method."""
+        points = np.stack(np.meshgrid(*frequencies, indexing="ij"), axis=-1)
+        waves = np.exp(-1j * (points @ self.model.lags.T))
+        slopes = 2 * (waves / self.model.transfer(frequencies)[..., None]).real
+        slopes = np.insert(slopes, 0, 1, axis=-1)
+        sd = np.sqrt(((slopes @ self.covariance) * slopes).sum(axis=-1))
+        factor = np.exp(np.minimum(special.ndtri((1 + level) / 2) * sd, 30))
+        estimate = self.model.at(frequencies)
+        return Band(estimate, estimate / factor, estimate * factor)
+
+
+def fit_autoregression(
+    lattice: Floats,
+    order: int | None = None,
+    criterion: Criterion = "fpe",
+    highest_order: int | None = None,
+) -> Autoregression:
+    """Fit the order given, or else the one up to `highest_order` that the criterion prefers."""
+    field = Field.of(lattice, least_cells=12)
+    if any(each is not None and each < 1 for each in (order, highest_order)):
+        raise ValueError("an order is at least 1")
+    highest = highest_order or _HIGHEST_ORDER[sum(n > 1 for n in lattice.shape)]
+    tried = [order] if order else range(1, highest + 1)
+    moments, lags = _moments_for(field, {p: half_plane(_cut(p, lattice.shape)) for p in tried})
+    table = _compare(moments, lags, field.sd**2)
+    order = min(table, key=lambda p: table[p][criterion])
+    model, damping = _stationary(moments.products(lags[order]), lags[order], lattice.shape)
+    model = replace(model, variance=model.variance * field.sd**2)
+    return Autoregression(model, order, table, moments.count(model.lags), damping, field, moments)
+
+
+def _cut(order: int, shape: Sequence[int]) -> list[int]:
+    """A short axis takes a lower order, and an axis of one cell none."""
+    return [min(order, (n + 1) // 3) for n in shape]
+
+
+def _moments_for(field: Field, lags: dict[int, Ints]) -> tuple[Moments, dict[int, Ints]]:
+    """Least squares, unless gaps leave it too few cells; and the orders that the data can bear."""
+    reach, values = lags[max(lags)].max(axis=0), np.count_nonzero(field.observed)
+    cells = CompleteCells(field, reach)
+    borne = _borne(cells, lags, least=0 if field.complete else values / 4)
+    if len(borne) >= min(len(lags), 1 if field.complete else 2):
+        return cells, borne
+    pairs = AvailablePairs(field, reach)
+    if borne_by_pairs := _borne(pairs, lags, least=0):
+        return pairs, borne_by_pairs
+    lowest = lags[min(lags)]
+    raise UnsuitableLatticeError(
+        f"it has {pairs.count(lowest):.0f} pairs of neighbouring values per lag, and an"
+        f" autoregression of order {min(lags)} needs {_CELLS_PER_COEFFICIENT * len(lowest)};"
+        " try another shape of lattice"
+    )
+
+
+def _borne(moments: Moments, lags: dict[int, Ints], least: float) -> dict[int, Ints]:
+    return {
+        order: each
+        for order, each in lags.items()
+        if moments.count(each) >= max(least, _CELLS_PER_COEFFICIENT * len(each))
+    }
+
+
+def _compare(
+    moments: Moments, lags: dict[int, Ints], scale: float
+) -> dict[int, dict[Criterion, float]]:
+    """Least squares compares orders on the cells of the highest, or it would favour that one."""
+    widest = lags[max(lags)]
+    products, cells, table = moments.products(widest), moments.count(widest), {}
+    for order, each in lags.items():
+        kept = np.flatnonzero(np.r_[True, np.abs(widest).max(axis=1) <= order])
+        own = moments.products(each) if isinstance(moments, AvailablePairs) else None
+        model = _solve(products[np.ix_(kept, kept)] if own is None else own, each)
+        table[order] = criteria(scale * model.variance, cells, each.max(axis=0).tolist())
+    return table
+
+
+def _solve(products: Floats, lags: Ints, damping: float = 1) -> HalfPlaneModel:
+    phi = damping * np.linalg.lstsq(products[1:, 1:], products[1:, 0], rcond=1e-12)[0]
+    weights = np.r_[1, -phi]
+    # The floor is for data without noise, such as a plane.
+    return HalfPlaneModel(lags, phi, max(float(weights @ products @ weights), 1e-10))
+
+
+def _stationary(products: Floats, lags: Ints, shape: Sequence[int]) -> tuple[HalfPlaneModel, float]:
+    """Trends can give a fit that is unstable or has far more variance than the data: damp it."""
+    side = {1: 4096, 2: 256, 3: 48}[sum(n > 1 for n in shape)]
+    midpoints = [
+        (np.arange(side) + 0.5) * 2 * np.pi / side if n > 1 else np.zeros(1) for n in shape
+    ]
+    for damping in _DAMPINGS:
+        model = _solve(products, lags, damping)
+        spectrum = model.at(midpoints)
+        # Kolmogorov's formula gives back the innovation variance only if the model is stable.
+        if spectrum.mean() < 1.5 and np.log(spectrum / model.variance).mean() > -0.01:
+            break
+    return model, damping
+
+
+def _simulated_covariance(model: HalfPlaneModel, observed: Bools) -> Floats:
+    """Refit to fields drawn from the model with the same gaps, on a large lattice's middle part."""
+    mask, rng = _middle(observed), np.random.default_rng(0)
+    torus, crop = torus_around(mask.shape), tuple(slice(n) for n in mask.shape)
+    gain, fits = np.sqrt(model.spectrum(torus).values / model.variance), []
+    for _ in range(_DRAWS):
+        draw = fft.irfftn(fft.rfftn(rng.standard_normal(torus)) * gain, torus)[crop]
+        field = Field.of(np.where(mask, draw, np.nan))
+        fit = _solve(AvailablePairs(field, model.lags.max(axis=0)).products(model.lags), model.lags)
+        fits.append(np.r_[np.log(fit.variance * field.sd**2), fit.coefficients])
+    return np.asarray(np.cov(np.transpose(fits)) * mask.sum() / observed.sum())
+
+
+def _middle(observed: Bools) -> Bools:
+    """The smallest of some boxes, centred on the values, that holds 4,000 of them or all."""
+    centre = [int(np.median(index)) for index in np.nonzero(observed)]
+    half, needed = 8, min(4000, np.count_nonzero(observed))
+    while (
+        box := observed[tuple(slice(max(c - half, 0), c + half) for c in centre)]
+    ).sum() < needed:
+        half += half // 2
+    return box

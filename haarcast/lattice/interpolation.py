@@ -1,0 +1,95 @@
+"""Prediction from all sides."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+from scipy.spatial import KDTree
+
+from haarcast.arrays import Floats, Ints
+from haarcast.lattice.field import Field
+from haarcast.lattice.prediction import Prediction
+from haarcast.lattice.spectra import HalfPlaneModel, Spectrum, torus_around
+
+_NEIGHBOURS = 60
+_BATCH = 128
+_CHECKED_CELLS = 2000
+
+
+@dataclass(frozen=True)
+class TwoSided:
+    """The best weights for a cell whose surroundings are whole, by lag, and their error."""
+
+    weights: Floats
+    variance: float
+
+
+def two_sided(spectrum: Spectrum) -> TwoSided:
+    inverse = fft.irfftn(1 / spectrum.values, spectrum.shape)
+    weights = -inverse / inverse.flat[0]
+    weights.flat[0] = 0
+    return TwoSided(weights, float(1 / inverse.flat[0]))
+
+
+def cells_to_fill(lattice: Floats) -> Ints:
+    """Shape (cells, axes): the empty cells and the ring past the edge, which has index -1 or n.
+
+    >>> cells_to_fill(np.array([[1.0, np.nan, 2.0]])).tolist()
+    [[0, -1], [0, 1], [0, 3]]
+    """
+    ring = [int(n > 1) for n in lattice.shape]
+    wanted = np.pad(np.isnan(lattice), [(r, r) for r in ring], constant_values=True)
+    return np.asarray(np.argwhere(wanted) - ring)
+
+
+def interpolate(lattice: Floats, model: HalfPlaneModel, cells: Ints) -> Prediction:
+    """The best linear prediction of cells without values, from the nearest cells that have one.
+
+    Amid whole surroundings this is `two_sided`; it also holds in holes and just past the edge.
+    Variances are scaled to the errors made in predicting known cells from the others.
+    """
+    field = Field.of(lattice, least_cells=len(model.lags) + 2)
+    if cells.shape[1:] != (lattice.ndim,) or ((cells < -1) | (cells > lattice.shape)).any():
+        raise ValueError("cells has one row of indices per cell, at most one step past the edge")
+    neighbours = _Neighbours(field, model)
+    found = neighbours.predict(cells)
+    scale = neighbours.calibration(len(model.lags)) * field.sd**2
+    return Prediction(field.mean + field.sd * found.mean, scale * found.variance)
+
+
+class _Neighbours:
+    """Simple kriging of the standardised field, under the model's covariances."""
+
+    def __init__(self, field: Field, model: HalfPlaneModel) -> None:
+        self._cells, self._values = np.argwhere(field.observed), field.values[field.observed]
+        self._tree = KDTree(self._cells)
+        torus = torus_around(field.values.shape)
+        spectrum = model.spectrum(torus).values / field.sd**2
+        # A sharp peak that falls on the grid must not outweigh the data's whole variance.
+        self._covariances = fft.irfftn(np.minimum(spectrum, np.prod(torus) / 2), torus)
+        self._covariances.flat[0] *= 1 + 1e-9
+
+    def predict(self, cells: Ints, skip: int = 0) -> Prediction:
+        mean, variance = np.empty((2, len(cells)))
+        ranks = np.arange(skip, min(_NEIGHBOURS + skip, len(self._cells))) + 1
+        for start in range(0, len(cells), _BATCH):
+            batch = slice(start, start + _BATCH)
+            nearest = self._tree.query(cells[batch], ranks)[1]
+            around = self._cells[nearest]
+            cross = self._between(around, cells[batch, None])
+            weights = np.linalg.solve(self._between(around, around), cross)[..., 0]
+            mean[batch] = (weights * self._values[nearest]).sum(axis=1)
+            variance[batch] = self._covariances.flat[0] - (weights * cross[..., 0]).sum(axis=1)
+        return Prediction(mean, variance)
+
+    def calibration(self, coefficients: int) -> float:
+        """Leave-one-out errors over their variances, raised since the fit has seen those cells."""
+        count = len(self._cells)
+        some = np.random.default_rng(0).permutation(count)[:_CHECKED_CELLS]
+        found = self.predict(self._cells[some], skip=1)
+        ratio = ((found.mean - self._values[some]) ** 2 / found.variance).mean()
+        return float(ratio * (count + coefficients) / (count - coefficients))
+
+    def _between(self, first: Ints, second: Ints) -> Floats:
+        axes = range(first.shape[-1])
+        return self._covariances[tuple(first[:, :, None, a] - second[:, None, :, a] for a in axes)]

@@ -1,0 +1,101 @@
+"""The tapered periodogram, averaged over a window of frequencies."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+from scipy import fft, ndimage, special
+
+from haarcast.arrays import Bools, Floats
+from haarcast.lattice.field import Field, UnsuitableLatticeError
+from haarcast.lattice.spectra import Band, Spectrum
+from haarcast.lattice.taper import cosine_bell, periodogram
+
+
+@dataclass(frozen=True)
+class SmoothedPeriodogram:
+    spectrum: Spectrum
+    half_widths: tuple[int, ...]
+    ordinates: float
+    """How many independent ordinates the window is worth."""
+    _noise_level: Floats
+    """What the errors are proportional to: the spectrum, plus what the gaps leak into it."""
+
+    def band(self, frequencies: Sequence[Floats], level: float = 0.95) -> Band:
+        """The spectrum interpolated to the product of the axes given, with chi-square intervals."""
+        shape = self.spectrum.shape
+        estimate = _interpolate(self.spectrum.values, shape, frequencies)
+        noise = _interpolate(self._noise_level, shape, frequencies)
+        tails = np.array([1 + level, 1 - level]) / 2
+        low, high = self.ordinates / special.gammaincinv(self.ordinates, tails) - 1
+        return Band(estimate, np.maximum(estimate + low * noise, 0), estimate + high * noise)
+
+
+def smooth_periodogram(
+    lattice: Floats, half_width: int | None = None, taper: bool = True
+) -> SmoothedPeriodogram:
+    """Average over 2 `half_width` + 1 frequencies per axis; by default more on longer axes."""
+    field, shape = Field.of(lattice, least_cells=12), lattice.shape
+    if half_width is not None and half_width < 1:
+        raise ValueError("half_width is at least 1")
+    widths = tuple(min(half_width or max(2, round(n ** (2 / 3) / 6)), (n - 1) // 2) for n in shape)
+    bell = _taper(field.observed) if taper else np.ones(shape)
+    weights, window = bell * field.observed, _lag_window(shape, widths)
+    if np.count_nonzero(weights * field.values) < 2:
+        raise UnsuitableLatticeError("its values vary only on its edge, where the taper is zero")
+    lagged = fft.irfftn(periodogram(field.values, weights) * field.sd**2, shape) * window
+    estimate = noise = np.maximum(fft.rfftn(lagged).real, 1e-14 * lagged.flat[0])
+    if not field.complete:
+        estimate, noise = _undo_gaps(lagged, estimate, weights, bell)
+    ordinates = _independent_ordinates(weights, window)
+    log_bias = float(special.digamma(ordinates) - np.log(ordinates))
+    return SmoothedPeriodogram(Spectrum(estimate, shape, log_bias), widths, ordinates, noise)
+
+
+def _taper(observed: Bools) -> Floats:
+    """The bell, but flat along axes so short that it would leave next to nothing of them."""
+    bell = cosine_bell([n if n > 4 else 1 for n in observed.shape])
+    return np.broadcast_to(bell, observed.shape)
+
+
+def _lag_window(shape: Sequence[int], widths: Sequence[int]) -> Floats:
+    """Multiplying the lags by this averages the frequencies over a centred, wrapped box."""
+    kernels = [
+        special.diric(2 * np.pi * np.arange(n) / n, 2 * m + 1)
+        for n, m in zip(shape, widths, strict=True)
+    ]
+    return np.asarray(reduce(np.multiply.outer, kernels))
+
+
+def _overlap(weights: Floats) -> Floats:
+    """The circular autocorrelation."""
+    sums = fft.irfftn(np.abs(fft.rfftn(weights)) ** 2, weights.shape)
+    return np.asarray(sums / sums.flat[0])
+
+
+def _undo_gaps(lagged: Floats, raw: Floats, weights: Floats, bell: Floats) -> tuple[Floats, Floats]:
+    """Divide each lag by the share of its pairs that the gaps leave. Gives the noise level too."""
+    kept = _overlap(weights) / _overlap(bell)
+    adjacent = np.eye(bell.ndim, dtype=np.int64)[np.array(bell.shape) > 1]
+    nearby = max(float(kept[tuple(adjacent.T)].mean()), 0.05)
+    # Lags with few pairs are restored only in part, and no frequency may fall to zero.
+    estimate = fft.rfftn(lagged / np.maximum(kept, nearby / 2)).real
+    return np.maximum(estimate, raw / 10), raw / nearby
+
+
+def _independent_ordinates(weights: Floats, window: Floats) -> float:
+    """The sum over pairs of frequencies in the window, done over lags by Parseval's identity."""
+    squares = weights**2
+    shared = np.vdot(_overlap(squares), window**2) * np.vdot(squares, squares)
+    return float(squares.sum() ** 2 / shared)
+
+
+def _interpolate(half: Floats, shape: Sequence[int], frequencies: Sequence[Floats]) -> Floats:
+    """Linearly, from the grid of `rfftn`. The other half of the torus is its mirror image."""
+    mirror = half[
+        np.ix_(*(-np.arange(n) for n in shape[:-1]), np.arange((shape[-1] - 1) // 2, 0, -1))
+    ]
+    steps = [axis * n / (2 * np.pi) % n for axis, n in zip(frequencies, shape, strict=True)]
+    whole, points = np.concatenate([half, mirror], axis=-1), np.meshgrid(*steps, indexing="ij")
+    return np.asarray(ndimage.map_coordinates(whole, points, order=1, mode="grid-wrap"))
