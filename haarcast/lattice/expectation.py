@@ -1,0 +1,102 @@
+"""The periodogram that a model expects, with the cosine bell or under a mask."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import fft
+
+from haarcast.arrays import Bools, Floats
+from haarcast.lattice.frequencies import Frequencies, Shape, half_shape
+from haarcast.lattice.models import Model, Waves
+from haarcast.lattice.taper import cosine_bell, periodogram
+
+
+class _Torus:
+    """A model's spectrum on the `rfftn` grid of a torus."""
+
+    def __init__(self, model: Model, shape: Shape) -> None:
+        self.model, self.shape = model, shape
+        self._waves: list[Waves] = model.waves(Frequencies.half(shape).radians)
+
+    def spectrum(self, theta: Floats) -> Floats:
+        half = half_shape(self.shape)
+        return self.model.spectrum(theta, self._waves, int(np.prod(half))).reshape(-1, *half)
+
+
+class Tapered:
+    """A complete lattice. The bell leaks so little that the spectrum itself is expected."""
+
+    def __init__(self, model: Model, shape: Shape) -> None:
+        self.torus = _Torus(model, shape)
+        self.weights = cosine_bell(shape)
+        self.frequencies = Frequencies.rectangle(shape)
+
+    def expected(self, theta: Floats) -> Floats:
+        """For unit variance, on the grid of `rfftn`, followed by its gradient."""
+        return self.torus.spectrum(theta)
+
+    def periodograms(self, lattices: Floats) -> Floats:
+        """Of a batch, each less its mean."""
+        axes = tuple(range(1, lattices.ndim))
+        return periodogram(lattices - lattices.mean(axes, keepdims=True), self.weights)
+
+    def simulate(self, theta: Floats, count: int, rng: np.random.Generator) -> Floats:
+        """Periodograms under the model: those of white noise, times the spectrum."""
+        noise = rng.standard_normal((count, *self.weights.shape))
+        return np.asarray(self.periodograms(noise) * self.expected(theta)[0])
+
+
+class Masked:
+    """A lattice seen through its mask, in the corner of a torus of twice its sides."""
+
+    def __init__(self, model: Model, observed: Bools) -> None:
+        self.torus = _Torus(model, tuple(2 * n for n in observed.shape))
+        self.weights = observed.astype(np.float64)
+        self.frequencies = Frequencies.nonzero(observed.shape)
+        self._axes = tuple(range(1, observed.ndim + 1))
+        self._cells = int(observed.sum())
+
+    def expected(self, theta: Floats) -> Floats:
+        """As for `Tapered`, but exact: blurred by the mask, and less what centring removes."""
+        spectra = self.torus.spectrum(theta)
+        products = fft.irfftn(spectra, self.torus.shape, self._axes) * self._pair_shares
+        for axis in self._axes:  # Lags that differ by a side look alike at Fourier frequencies.
+            products = np.add(*np.split(products, 2, axis))
+        expected = fft.rfftn(products, axes=self._axes).real - self._lost_to_centring(spectra)
+        expected[0] = np.maximum(expected[0], 1e-13 * expected[0].max())
+        return np.asarray(expected)
+
+    def periodograms(self, lattices: Floats) -> Floats:
+        """Of a batch, each less the mean of its observed cells."""
+        means = (lattices * self.weights).sum(self._axes, keepdims=True) / self._cells
+        return periodogram(lattices - means, self.weights)
+
+    def simulate(self, theta: Floats, count: int, rng: np.random.Generator) -> Floats:
+        """Periodograms of Gaussian fields from the model, under the same mask."""
+        if not self.torus.model.factors:
+            return self.periodograms(rng.standard_normal((count, *self.weights.shape)))
+        power = self.torus.spectrum(theta)[0] / 2
+        power[..., [0, -1]] *= 2  # Only their real parts count in the last transform.
+        waves = rng.standard_normal((count, *power.shape, 2)).view(np.complex128)[..., 0]
+        waves *= np.sqrt(power)
+        for axis in self._axes[:-1]:
+            waves = np.split(fft.ifft(waves, axis=axis, norm="ortho", overwrite_x=True), 2, axis)[0]
+        return self.periodograms(np.split(fft.irfft(waves, norm="ortho"), 2, -1)[0])
+
+    @cached_property
+    def _mask_waves(self) -> Waves:
+        return np.asarray(fft.rfftn(self.weights, self.torus.shape))
+
+    @cached_property
+    def _pair_shares(self) -> Floats:
+        return np.asarray(fft.irfftn(np.abs(self._mask_waves) ** 2, self.torus.shape) / self._cells)
+
+    def _lost_to_centring(self, spectra: Floats) -> Floats:
+        """A mask spreads the mean over all frequencies, which matters when dependence is strong."""
+        with_sum = fft.irfftn(spectra * self._mask_waves, self.torus.shape, self._axes)
+        corner = (slice(None), *(slice(n) for n in self.weights.shape))
+        with_mean = with_sum[corner] * self.weights / self._cells
+        of_mean = with_mean.sum(self._axes, keepdims=True) / self._cells
+        mask = self._mask_waves[(slice(None, None, 2),) * self.weights.ndim]
+        cross = (fft.rfftn(with_mean, axes=self._axes) * mask.conj()).real
+        return np.asarray((2 * cross - of_mean * np.abs(mask) ** 2) / self._cells)

@@ -1,0 +1,161 @@
+"""Whittle fits: tapered on a complete lattice, debiased where cells are empty."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import fft
+
+from haarcast.arrays import Bools, Floats
+from haarcast.lattice.expectation import Masked, Tapered
+from haarcast.lattice.field import Field, UnsuitableLatticeError
+from haarcast.lattice.frequencies import Frequencies
+from haarcast.lattice.models import SEARCH_LIMIT, Model
+from haarcast.lattice.taper import taper_factor
+from haarcast.optimisation import Estimate, minimise
+
+DRAWS = 199
+_LEAST_CELLS = 30
+_LEAST_PAIRS = 15
+_CELLS_AT_ONCE = 2**15
+
+
+@dataclass(frozen=True)
+class WhittleFit:
+    """A model with coefficients `theta`, held against a lattice."""
+
+    field: Field
+    view: Tapered | Masked
+    theta: Floats
+    at_bound: Bools
+
+    @cached_property
+    def periodogram(self) -> Floats:
+        """Of the standardised field, as a batch of one."""
+        return self.view.periodograms(self.field.values[None])
+
+    @property
+    def variance(self) -> float:
+        """The factor before the model's spectrum, in the data's units squared."""
+        frequencies = self.view.frequencies
+        ratios = frequencies.pick(self.periodogram) / self.expected_at(frequencies)[0]
+        return float(ratios.mean()) * self.field.sd**2
+
+    def expected_at(self, frequencies: Frequencies) -> tuple[Floats, Floats]:
+        """The expected periodogram for unit variance; and 1 beside its logarithm's gradient."""
+        expected = frequencies.pick(self._expected)
+        return expected[0], (expected / expected[0]).T
+
+    def shifts(self, periodograms: Floats) -> Floats:
+        """One scoring step from this fit for each simulated periodogram: log variance, theta."""
+        return np.asarray(self.view.frequencies.pick(periodograms) @ self._scoring)
+
+    def chunks(self, draws: int) -> Iterator[int]:
+        """Counts of draws that are small enough to stay in the processor's cache."""
+        most = max(1, _CELLS_AT_ONCE // self.field.values.size)
+        return (min(most, draws - done) for done in range(0, draws, most))
+
+    def estimates(self, shifts: Floats | None = None) -> list[Estimate]:
+        """The variance, then each coefficient, with standard errors.
+
+        Under a mask these are the spread of simulated `shifts`, drawn here unless given.
+        """
+        variances = self._gaussian_variances(shifts)
+        variances[0] += self._excess_kurtosis() * taper_factor(self.view.weights) / self._size
+        values = np.r_[self.variance, self.theta]
+        errors = np.sqrt(variances) * np.r_[values[0], np.ones(len(self.theta))]
+        names = ["variance", *self.view.torus.model.names]
+        rows = zip(names, values, errors, np.r_[False, self.at_bound], strict=True)
+        return [Estimate(n, float(v), float(e), bool(edge)) for n, v, e, edge in rows]
+
+    @property
+    def _size(self) -> int:
+        return self.field.values.size
+
+    @cached_property
+    def _expected(self) -> Floats:
+        return self.view.expected(self.theta)
+
+    @cached_property
+    def _scoring(self) -> Floats:
+        expected, design = self.expected_at(self.view.frequencies)
+        return np.asarray(np.linalg.pinv(design).T / expected[:, None])
+
+    def _gaussian_variances(self, shifts: Floats | None) -> Floats:
+        """NaN at a bound, or where the parameters cannot be told apart."""
+        design = self.expected_at(self.view.frequencies)[1]
+        if self.at_bound.any() or np.linalg.cond(design) > 1e6:
+            return np.full(design.shape[1], np.nan)
+        if isinstance(self.view, Tapered):
+            return taper_factor(self.view.weights) * np.diag(np.linalg.inv(design.T @ design))
+        if shifts is None:
+            rng = np.random.default_rng(0)
+            draws = (self.view.simulate(self.theta, count, rng) for count in self.chunks(DRAWS))
+            shifts = np.vstack([self.shifts(each) for each in draws])
+        return np.asarray(shifts.var(axis=0, ddof=1))
+
+    def _excess_kurtosis(self) -> float:
+        """The noise's, at least 0. It is read from neighbours' differences, which a mask allows."""
+        lattice, torus = np.where(self.field.observed, self.field.values, np.nan), self.view.torus
+        steps = [np.diff(lattice, axis=axis) for axis in range(lattice.ndim)]
+        axis = int(np.argmax([np.isfinite(each).sum() for each in steps]))
+        weights = fft.irfftn(np.sqrt(torus.spectrum(self.theta)[0]), torus.shape)
+        weights -= np.roll(weights, 1, axis)
+        kurtosis = np.nanmean(steps[axis] ** 4) / max(np.nanmean(steps[axis] ** 2) ** 2, 1e-300)
+        return max(0.0, float((kurtosis - 3) * (weights**2).sum() ** 2 / (weights**4).sum()))
+
+
+def fit_whittle(
+    lattice: Floats, model: Model | str, theta: Floats | None = None, debiased: bool = False
+) -> WhittleFit:
+    """Fit a model, or only its variance if `theta` is given. Axes of length 1 are dropped.
+
+    A lattice with empty cells always gets the debiased fit, and a complete one on request.
+    """
+    field = Field.of(np.atleast_1d(np.squeeze(np.asarray(lattice, np.float64))), _LEAST_CELLS)
+    if isinstance(model, str):
+        model = Model.named(model, field.values.ndim)
+    _check_suitable(field.observed, len(model.names))
+    masked = debiased or not field.complete
+    view = Masked(model, field.observed) if masked else Tapered(model, field.values.shape)
+    if theta is None and model.factors:
+        free = _search(view, view.frequencies.pick(view.periodograms(field.values[None]))[0])
+        return WhittleFit(field, view, model.parameters(free)[0], model.at_bound(free))
+    theta = np.zeros(0) if theta is None else np.asarray(theta, np.float64)
+    if theta.shape != (len(model.names),):
+        raise ValueError(f"theta needs one value for each of {model.names}")
+    return WhittleFit(field, view, theta, np.zeros(len(theta), np.bool_))
+
+
+def _check_suitable(observed: Bools, parameters: int) -> None:
+    if Frequencies.rectangle(observed.shape).positions.size < 4 * (parameters + 2) or (
+        min(observed.shape) < 3
+    ):
+        sides = " x ".join(map(str, observed.shape))
+        raise UnsuitableLatticeError(f"{sides} cells give too few frequencies to test a model")
+    along = (np.moveaxis(observed, axis, 0) for axis in range(observed.ndim))
+    if (pairs := sum(int((each[1:] & each[:-1]).sum()) for each in along)) < _LEAST_PAIRS:
+        raise UnsuitableLatticeError(
+            f"it has {pairs} pairs of neighbouring cells with values, and {_LEAST_PAIRS} are "
+            "needed; larger cells would give more"
+        )
+
+
+def _search(view: Tapered | Masked, observed: Floats) -> Floats:
+    """The free coordinates that minimise the deviance, with the variance profiled out."""
+    model, count = view.torus.model, len(observed)
+    if observed.mean() < 1e-20:
+        raise UnsuitableLatticeError("its values do not vary at the frequencies that are fitted")
+
+    def deviance(free: Floats) -> tuple[float, Floats]:
+        theta, jacobian = model.parameters(free)
+        expected = view.frequencies.pick(view.expected(theta))
+        ratios = observed / expected[0]
+        value = count * np.log(ratios.mean()) + np.log(expected[0]).sum()
+        gradient = expected[1:] @ ((1 - ratios / ratios.mean()) / expected[0])
+        return 2 * float(value), 2 * gradient @ jacobian
+
+    start = np.zeros(len(model.names))
+    bounds = [(-SEARCH_LIMIT, SEARCH_LIMIT)] * len(start)
+    return minimise(deviance, start, bounds, start + 0.3).point
