@@ -99,7 +99,7 @@ def table():
     for name, ((weights, n, rho, truth), rows) in TABLE.items():
         lattices = moving_averages(weights, n, 20_000, np.random.default_rng(0))
         moments = Moments.of(Field.of(lattices[0]), 1)
-        errors = n * (moments(lattices, np.ones((1, n, n), bool))[:, DIAGONAL] - rho)
+        errors = n * (moments(lattices)[:, DIAGONAL] - rho)
         check_pair(f"{name}, truth", (np.quantile(errors, 0.95), errors.var()), truth, 0.06)
         for method, size, *targets in rows:
             found = [method(size, lattice, seed) for seed, lattice in enumerate(lattices[:50])]

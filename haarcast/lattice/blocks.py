@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from haarcast.arrays import Bools, Floats
+from haarcast.arrays import Floats
 from haarcast.lattice.field import Field, UnsuitableLatticeError
+from haarcast.lattice.statistics import standardised
 
 
 def default_side(shape: tuple[int, ...]) -> int:
@@ -21,7 +22,7 @@ def default_side(shape: tuple[int, ...]) -> int:
 class Blocks:
     """The moving block bootstrap. A block takes its empty cells with it."""
 
-    field: Field
+    lattice: Floats
     side: int
 
     @classmethod
@@ -31,13 +32,13 @@ class Blocks:
         side = side or default_side(field.values.shape)
         if 2 * side > max(field.values.shape):
             raise UnsuitableLatticeError(f"blocks of side {side} need {2 * side} rows or columns")
-        return cls(field, side)
+        return cls(standardised(field), side)
 
     @property
     def canvas(self) -> tuple[int, ...]:
-        return self.field.values.shape
+        return self.lattice.shape
 
-    def draw(self, count: int, random: np.random.Generator) -> tuple[Floats, Bools]:
+    def draw(self, count: int, random: np.random.Generator) -> Floats:
         sides = np.minimum(self.side, self.canvas)
         tiles, offsets = np.divmod(np.indices(self.canvas).T, sides)
         layout = -(-np.array(self.canvas) // sides)
@@ -47,4 +48,4 @@ class Blocks:
         ]
         starts = np.ravel_multi_index(corners, self.canvas)
         cells = starts[:, *tiles.T] + np.ravel_multi_index(tuple(offsets.T), self.canvas)
-        return self.field.values.take(cells), self.field.observed.take(cells)
+        return np.asarray(self.lattice.take(cells))

@@ -20,14 +20,14 @@ from haarcast.lattice.blocks import Blocks, default_side
 from haarcast.lattice.field import Field
 from haarcast.lattice.lags import autocovariances
 from haarcast.lattice.sieve import Sieve
-from haarcast.lattice.statistics import Moments, OwnStatistic
+from haarcast.lattice.statistics import Moments, OwnStatistic, standardised
 from haarcast.lattice.yule_walker import fit_yule_walker
 
 MAX_LAG = 3
 _LEAST_CELLS = 30
 _LEAST_REPLICATES = 20
 _BATCH = 250
-_CELLS_AT_ONCE = 2**16  # So that the replicates in hand stay in the processor's cache.
+_CELLS_AT_ONCE = 2**15  # So that the replicates in hand stay in the processor's cache.
 
 Function = Callable[[Floats], ArrayLike]
 
@@ -65,7 +65,7 @@ class Bootstrap:
         random = np.random.default_rng(seed)
         step = max(1, _CELLS_AT_ONCE // prod(self.scheme.canvas))
         sizes = (min(step, count - done) for done in range(0, count, step))
-        return np.vstack([self.statistic(*self.scheme.draw(size, random)) for size in sizes])
+        return np.vstack([self.statistic(self.scheme.draw(size, random)) for size in sizes])
 
     def errors(self, replicates: Floats) -> Floats:
         """Draws that stand for the estimate less the truth."""
@@ -125,7 +125,7 @@ def normal_intervals(
     variances = moment_variances(_correlations(field, cutoff), field.observed, moments.lags)
     errors = np.sqrt(np.where(variances > 0, variances, np.nan))
     errors[0] *= field.sd
-    estimate = moments(field.values[None], field.observed[None])[0]
+    estimate = moments(standardised(field)[None])[0]
     half = ndtri(1 - _tail(level)) * errors
     return _within_limits(moments, estimate, errors, np.array([estimate - half, estimate + half]))
 
@@ -146,7 +146,7 @@ def _prepare(
     field = Field.of(lattice, _LEAST_CELLS)
     if function is None:
         moments = Moments.of(field, max_lag)
-        return field, moments, moments(field.values[None], field.observed[None])[0]
+        return field, moments, moments(standardised(field)[None])[0]
     estimate = np.ravel(function(lattice.copy())).astype(np.float64)
     if not np.isfinite(estimate).all():
         raise ValueError("the statistic of the lattice is not finite; it must allow for NaN cells")

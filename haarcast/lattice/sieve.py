@@ -9,6 +9,7 @@ from scipy import fft
 
 from haarcast.arrays import Bools, Floats, Ints
 from haarcast.lattice.field import Field, UnsuitableLatticeError
+from haarcast.lattice.statistics import standardised
 from haarcast.lattice.yule_walker import YuleWalker
 
 _LEAST_RESIDUALS = 8
@@ -56,16 +57,16 @@ class Sieve:
         transform *= self._transfer
         return np.asarray(fft.irfftn(transform, self.canvas, axes=axes, overwrite_x=True))
 
-    def draw(self, count: int, random: np.random.Generator) -> tuple[Floats, Bools]:
+    def draw(self, count: int, random: np.random.Generator) -> Floats:
         picks = random.integers(len(self.residuals), size=(count, *self.canvas))
         fields = self.respond(self.residuals.take(picks))
-        return fields[:, *map(slice, self.observed.shape)], self.observed[None]
+        return np.where(self.observed, fields[:, *map(slice, self.observed.shape)], np.nan)
 
 
 def _residuals(field: Field, fit: YuleWalker) -> Floats:
     """At cells with all their lags; where cells are empty, also at the fullest of the others."""
     border = np.abs(fit.lags).max(axis=0)
-    lattice = np.where(field.observed, field.values, np.nan)
+    lattice = standardised(field)
     padded = np.ascontiguousarray(np.pad(lattice, border[:, None], constant_values=np.nan))
     flat, steps = padded.ravel(), fit.lags @ np.array(padded.strides) // padded.itemsize
     cells = np.flatnonzero(~np.isnan(flat))
@@ -74,11 +75,11 @@ def _residuals(field: Field, fit: YuleWalker) -> Floats:
     for step, coefficient in zip(steps, fit.coefficients, strict=True):
         absent += np.isnan(lagged := flat[cells - step])
         errors -= coefficient * lagged
-    whole = errors[absent == 0]
+    whole: Floats = errors[absent == 0]
     if field.complete:
         return whole
     rest = cells[np.argsort(absent, kind="stable")[len(whole) : _AMPLE_RESIDUALS]]
-    return np.r_[whole, _partial_residuals(flat[rest], flat[rest[:, None] - steps], fit)]
+    return np.append(whole, _partial_residuals(flat[rest], flat[rest[:, None] - steps], fit))
 
 
 def _partial_residuals(values: Floats, lagged: Floats, fit: YuleWalker) -> Floats:

@@ -28,7 +28,7 @@ def root_radius(lags: Ints, coefficients: Floats) -> float:
 
 def _largest_root(lags: Ints, coefficients: Floats) -> float:
     """Of the polynomials in the first axis, as eigenvalues of their companion matrices."""
-    angles = np.array(list(product(*(_ANGLES if used else [0.0] for used in lags[:, 1:].any(0)))))
+    angles = np.array(list(product(*(_ANGLES if axis.any() else [0.0] for axis in lags.T[1:]))))
     angles = angles[len(angles) // 2 :]  # The other half has the conjugate roots.
     order = int(lags[:, 0].max())
     terms = coefficients * np.exp(-1j * (angles @ lags[:, 1:].T))

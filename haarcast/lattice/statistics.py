@@ -1,7 +1,7 @@
 """What is bootstrapped: the mean, correlogram and variogram, or a function of the user's.
 
-A statistic maps a batch of standardised lattices and their masks, of which there may be one for
-all, to shape (batch, entries) in the units of the data.
+A statistic maps a batch of standardised lattices, with NaN in their empty cells, to shape
+(batch, entries) in the units of the data.
 """
 
 from collections.abc import Callable
@@ -10,10 +10,18 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from haarcast.arrays import Bools, Floats, Ints
+from haarcast.arrays import Floats, Ints
+from haarcast.compiled import kernel
 from haarcast.lattice.field import Field
 from haarcast.lattice.lags import autocovariances, half_plane
 from haarcast.lattice.yule_walker import LEAST_PAIRS
+
+_LANES = 128
+
+
+def standardised(field: Field) -> Floats:
+    """The field as a statistic takes it."""
+    return np.where(field.observed, field.values, np.nan)
 
 
 @dataclass(frozen=True)
@@ -52,35 +60,52 @@ class Moments:
     def of_model(self, correlations: Floats) -> Floats:
         return np.asarray(np.r_[self.mean, correlations, 2 - 2 * correlations])
 
-    def __call__(self, values: Floats, observed: Bools) -> Floats:
-        (flat, steps), (mask, _) = self._flatten(values), self._flatten(observed)
-        with np.errstate(invalid="ignore", divide="ignore"):  # Blocks may be empty or constant.
-            cells = mask.sum(axis=1)
-            means = np.vecdot(flat, mask) / cells
-            flat -= means[:, None]
-            flat *= mask
-            products, spreads = _pair_means(flat, mask, steps) * cells / np.vecdot(flat, flat)
-        return np.vstack([self.mean + self.sd * means, products, spreads - 2 * products]).T
-
-    def _flatten(self, batch: Floats | Bools) -> tuple[Floats, Ints]:
-        """With a border of zeros, so that a lag is one step along a flat array; and those steps."""
-        shape = batch.shape[1:]
-        padded = np.zeros((len(batch), *(shape + np.abs(self.entry_lags).max(axis=0))))
-        padded[:, *map(slice, shape)] = batch
+    def __call__(self, lattices: Floats) -> Floats:
+        # With an empty border, a lag is one step along a flat array.
+        shape = lattices.shape[1:]
+        padded = np.full((len(lattices), *(shape + np.abs(self.lags).max(0, initial=0))), np.nan)
+        padded[:, *map(slice, shape)] = lattices
         steps = self.lags @ np.array(padded.strides[1:]) // padded.itemsize
-        return padded.reshape(len(batch), -1), steps
+        entries = _moments(padded.reshape(len(lattices), -1), steps)
+        entries[:, 0] = self.mean + self.sd * entries[:, 0]
+        return entries
 
 
-def _pair_means(flat: Floats, mask: Floats, steps: Ints) -> Floats:
-    """Shape (2, lags, batch): over the pairs (a, b) of values, the means of ab and of aa + bb."""
-    squares, means = flat * flat, np.empty((2, len(steps), len(flat)))
-    for lag, step in enumerate(steps):
-        first, second = np.s_[:, :-step], np.s_[:, step:]
-        means[0, lag] = np.vecdot(flat[first], flat[second])
-        means[1, lag] = np.vecdot(squares[first], mask[second])
-        means[1, lag] += np.vecdot(mask[first], squares[second])
-        means[:, lag] /= np.vecdot(mask[first], mask[second])
-    return means
+@kernel
+def _moments(lattices: Floats, steps: Ints) -> Floats:
+    """Each row of `lattices` is one of them, flat, and is centred in place."""
+    entries, lanes = np.empty((len(lattices), 1 + 2 * len(steps))), np.empty((3, _LANES))
+    ones = np.ones(lattices.shape[1])
+    for row in range(len(lattices)):
+        flat = lattices[row]
+        entries[row, 0] = _pair_means(flat, ones, lanes)[0]
+        flat -= entries[row, 0]
+        variance = _pair_means(flat, flat, lanes)[0]
+        for lag, step in enumerate(steps):
+            product, gap = _pair_means(flat[:-step], flat[step:], lanes)
+            entries[row, 1 + lag] = product / variance
+            entries[row, 1 + len(steps) + lag] = gap / variance
+    return entries
+
+
+@kernel
+def _pair_means(first: Floats, second: Floats, lanes: Floats) -> tuple[float, float]:
+    """The mean product and mean squared difference where neither is NaN.
+
+    The sums are kept in many lanes, as the compiler may not reorder a single sum to vectorise it.
+    """
+    lanes[:] = 0
+    products, gaps, pairs = lanes[0], lanes[1], lanes[2]
+    for start in range(0, len(first), _LANES):
+        a, b = first[start : start + _LANES], second[start : start + _LANES]
+        for i in range(len(a)):
+            product, gap = a[i] * b[i], (a[i] - b[i]) ** 2
+            present = not np.isnan(product)
+            products[i] += product if present else 0.0
+            gaps[i] += gap if present else 0.0
+            pairs[i] += 1.0 if present else 0.0
+    count = pairs.sum()
+    return products.sum() / count, gaps.sum() / count
 
 
 @dataclass(frozen=True)
@@ -91,6 +116,6 @@ class OwnStatistic:
     mean: float
     sd: float
 
-    def __call__(self, values: Floats, observed: Bools) -> Floats:
-        lattices = np.where(observed, self.mean + self.sd * values, np.nan)
-        return np.array([np.ravel(self.function(lattice)) for lattice in lattices], np.float64)
+    def __call__(self, lattices: Floats) -> Floats:
+        restored = self.mean + self.sd * lattices
+        return np.array([np.ravel(self.function(lattice)) for lattice in restored], np.float64)

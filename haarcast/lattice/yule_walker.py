@@ -119,7 +119,7 @@ def solve_equations(
     """None if indefinite, unstable, or so nearly unstable that its memory dwarfs the lattice."""
     if np.linalg.eigvalsh(covariances)[0] <= 1e-10:
         return None
-    coefficients = np.linalg.solve(covariances[1:, 1:], covariances[0, 1:])
+    coefficients = np.linalg.solve(covariances[1:, 1:], covariances[0, 1:]).astype(np.float64)
     radius = root_radius(equations.lags, coefficients)
     fit = YuleWalker(equations.order, equations.lags, coefficients, covariances, radius, fallback)
     return fit if radius < 1 and fit.margin <= max(100, 2 * max(field.values.shape)) else None

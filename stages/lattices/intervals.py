@@ -47,7 +47,7 @@ def build_intervals(settings: Bootstrapping, context: Context) -> Attrs:
 
 def _graph(settings: Bootstrapping, task_bytes: int, lattice: YearLattice) -> Any:
     values = _step(_read, lattice, task_bytes)
-    answers = {}
+    answers: dict[str, Any] = {}
     for method in dict.fromkeys(settings.methods):
         if method == "normal":
             answers[method] = _step(_approximate, values, settings)
