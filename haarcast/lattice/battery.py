@@ -113,4 +113,4 @@ def _unit_residual(column: Floats, basis: Floats) -> Floats:
 def _lag_contrasts(cosines: Floats, basis: Floats) -> Floats:
     """Projects the residual on the design onto the centred cosines, in one product."""
     columns = column_space(cosines - cosines.mean(axis=0), 1e-8)
-    return columns - basis.T @ (basis @ columns)
+    return np.asarray(columns - basis.T @ (basis @ columns))

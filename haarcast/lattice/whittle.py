@@ -158,4 +158,5 @@ def _search(view: Tapered | Masked, observed: Floats) -> Floats:
 
     start = np.zeros(len(model.names))
     bounds = [(-SEARCH_LIMIT, SEARCH_LIMIT)] * len(start)
-    return minimise(deviance, start, bounds, start + 0.3).point
+    # In standard errors, as a longer first step can land where the deviance is flat, and stay.
+    return minimise(deviance, start, bounds, start + 0.5 / np.sqrt(count)).point
