@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import partial
-from math import prod
 from typing import Any, cast
 
 import numpy as np
@@ -19,13 +18,13 @@ from haarcast.lattice.bootstrap import (
     normal_intervals,
     sieve_bootstrap,
 )
-from haarcast.lattice.field import UnsuitableLatticeError
 from haarcast.lattice.statistics import Moments
 from stages.bootstrap import INTERVALS, Bootstrapping
 from stages.contract import Attrs, Context
+from stages.lattices.spectra import require_memory
 from stages.lattices.years import Outcome, Skipped, YearLattice, build_years, unless_unsuitable
 
-_BYTES_PER_CELL = 120
+_BYTES_PER_CELL = 80
 _TYPES = [*[pa.string()] * 2, *[pa.int64()] * 3, *[pa.float64()] * 4]
 _SCHEMA = pa.schema(zip((column.name for column in INTERVALS.columns), _TYPES, strict=True))
 
@@ -62,23 +61,15 @@ def _graph(settings: Bootstrapping, task_bytes: int, lattice: YearLattice) -> An
 
 
 def _read(lattice: YearLattice, task_bytes: int) -> Floats:
-    _check_room(lattice.grid.shape, task_bytes)
+    require_memory(lattice.grid.shape, _BYTES_PER_CELL, task_bytes)
     return lattice.values()
-
-
-def _check_room(shape: tuple[int, ...], task_bytes: int) -> None:
-    if (needed := _BYTES_PER_CELL * prod(shape)) > task_bytes:
-        raise UnsuitableLatticeError(
-            f"a task needs {needed / 1e6:,.1f} MB for it and has {task_bytes / 1e6:,.1f} MB; "
-            "raise --memory-limit and add --force, or choose a coarser grid.shape"
-        )
 
 
 def _plan(values: Floats, method: str, settings: Bootstrapping, task_bytes: int) -> Bootstrap:
     if method == "block":
         return block_bootstrap(values, side=settings.block_side, max_lag=settings.max_lag)
     plan = sieve_bootstrap(values, order=settings.order, max_lag=settings.max_lag)
-    _check_room(plan.scheme.canvas, task_bytes)
+    require_memory(plan.scheme.canvas, _BYTES_PER_CELL, task_bytes)
     return plan
 
 
