@@ -16,3 +16,8 @@ stages:
   predict: {}                 # writes predictions and maps
   forecast: {horizon: 2}      # writes forecasts and forecast_maps
   validate: {origins: 3}      # writes scores and residuals
+  grid: {}                    # writes lattice
+  spectrum: {}                # writes spectra and autoregressions
+  fill: {}                    # writes filled
+  diagnose: {}                # writes tests
+  bootstrap: {}               # writes intervals

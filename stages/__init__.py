@@ -1,6 +1,19 @@
 """The stages of the pipeline, each after those whose outputs it reads."""
 
-from stages import basis, filter, fit, forecast, grid, ingest, predict, validate  # noqa: A004
+from stages import (
+    basis,
+    bootstrap,
+    diagnose,
+    fill,
+    filter,  # noqa: A004
+    fit,
+    forecast,
+    grid,
+    ingest,
+    predict,
+    spectrum,
+    validate,
+)
 
 STAGES = (
     ingest.STAGE,
@@ -11,4 +24,8 @@ STAGES = (
     forecast.STAGE,
     validate.STAGE,
     grid.STAGE,
+    spectrum.STAGE,
+    fill.STAGE,
+    diagnose.STAGE,
+    bootstrap.STAGE,
 )
