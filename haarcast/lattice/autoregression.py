@@ -27,7 +27,7 @@ class Autoregression:
     model: HalfPlaneModel
     order: int
     criteria: dict[int, dict[Criterion, float]]
-    """By order tried, all on the same cells, in the data's units squared."""
+    """By order tried, in the data's units squared."""
     cells: float
     """The cells regressed, or the pairs per lag."""
     damping: float
@@ -46,7 +46,7 @@ class Autoregression:
         if isinstance(self._moments, AvailablePairs):
             return _simulated_covariance(self.model, self._field.observed)
         covariance = np.zeros((len(lags) + 1,) * 2)
-        covariance[0, 0] = (self._moments.kurtosis(lags, phi) - 1) / self.cells
+        covariance[0, 0] = max(self._moments.kurtosis(lags, phi) - 1, 0) / self.cells
         noise = self.model.variance / self._field.sd**2 / (self.cells - len(lags))
         products = self._moments.products(lags)[1:, 1:]
         covariance[1:, 1:] = noise * np.linalg.pinv(products, hermitian=True)
@@ -58,7 +58,7 @@ class Autoregression:
         waves = np.exp(-1j * (points @ self.model.lags.T))
         slopes = 2 * (waves / self.model.transfer(frequencies)[..., None]).real
         slopes = np.insert(slopes, 0, 1, axis=-1)
-        sd = np.sqrt(((slopes @ self.covariance) * slopes).sum(axis=-1))
+        sd = np.sqrt(np.maximum(((slopes @ self.covariance) * slopes).sum(axis=-1), 0))
         factor = np.exp(np.minimum(special.ndtri((1 + level) / 2) * sd, 30))
         estimate = self.model.at(frequencies)
         return Band(estimate, estimate / factor, estimate * factor)
@@ -69,9 +69,13 @@ def fit_autoregression(
     order: int | None = None,
     criterion: Criterion = "fpe",
     highest_order: int | None = None,
+    mean: float | None = None,
 ) -> Autoregression:
-    """Fit the order given, or else the one up to `highest_order` that the criterion prefers."""
-    field = Field.of(lattice, least_cells=12)
+    """Fit the order given, or else the one up to `highest_order` that the criterion prefers.
+
+    Give the process's `mean` if it is known: estimating it lowers the spectrum near frequency 0.
+    """
+    field = _centred(Field.of(lattice, least_cells=12), mean)
     if any(each is not None and each < 1 for each in (order, highest_order)):
         raise ValueError("an order is at least 1")
     highest = highest_order or _HIGHEST_ORDER[sum(n > 1 for n in lattice.shape)]
@@ -82,6 +86,14 @@ def fit_autoregression(
     model, damping = _stationary(moments.products(lags[order]), lags[order], lattice.shape)
     model = replace(model, variance=model.variance * field.sd**2)
     return Autoregression(model, order, table, moments.count(model.lags), damping, field, moments)
+
+
+def _centred(field: Field, mean: float | None) -> Field:
+    if mean is None:
+        return field
+    sd = float(np.hypot(field.sd, field.mean - mean))
+    values = field.observed * (field.sd * field.values + field.mean - mean) / sd
+    return Field(values, field.observed, mean, sd)
 
 
 def _cut(order: int, shape: Sequence[int]) -> list[int]:
@@ -118,14 +130,12 @@ def _borne(moments: Moments, lags: dict[int, Ints], least: float) -> dict[int, I
 def _compare(
     moments: Moments, lags: dict[int, Ints], scale: float
 ) -> dict[int, dict[Criterion, float]]:
-    """Least squares compares orders on the cells of the highest, or it would favour that one."""
-    widest = lags[max(lags)]
-    products, cells, table = moments.products(widest), moments.count(widest), {}
-    for order, each in lags.items():
-        kept = np.flatnonzero(np.r_[True, np.abs(widest).max(axis=1) <= order])
-        own = moments.products(each) if isinstance(moments, AvailablePairs) else None
-        model = _solve(products[np.ix_(kept, kept)] if own is None else own, each)
-        table[order] = criteria(scale * model.variance, cells, each.max(axis=0).tolist())
+    table = {}
+    for (order, each), (products, cells) in zip(
+        lags.items(), moments.comparable(list(lags.values())), strict=True
+    ):
+        variance = scale * _solve(products, each).variance
+        table[order] = criteria(variance, cells, each.max(axis=0).tolist())
     return table
 
 
@@ -146,7 +156,8 @@ def _stationary(products: Floats, lags: Ints, shape: Sequence[int]) -> tuple[Hal
         model = _solve(products, lags, damping)
         spectrum = model.at(midpoints)
         # Kolmogorov's formula gives back the innovation variance only if the model is stable.
-        if spectrum.mean() < 1.5 and np.log(spectrum / model.variance).mean() > -0.01:
+        stable = np.log(spectrum / model.variance).mean() > -0.01
+        if stable and spectrum.mean() < 1.5 and model.variance > 1e-8:
             break
     return model, damping
 

@@ -12,8 +12,8 @@ from haarcast.lattice.prediction import Prediction
 from haarcast.lattice.spectra import HalfPlaneModel, Spectrum, torus_around
 
 _NEIGHBOURS = 60
-_BATCH = 128
-_CHECKED_CELLS = 2000
+_BATCH = 32
+_CHECKED_CELLS = 1000
 
 
 @dataclass(frozen=True)
@@ -66,8 +66,9 @@ class _Neighbours:
         torus = torus_around(field.values.shape)
         spectrum = model.spectrum(torus).values / field.sd**2
         # A sharp peak that falls on the grid must not outweigh the data's whole variance.
-        self._covariances = fft.irfftn(np.minimum(spectrum, np.prod(torus) / 2), torus)
-        self._covariances.flat[0] *= 1 + 1e-9
+        covariances = fft.irfftn(np.minimum(spectrum, np.prod(torus) / 2), torus)
+        self._variance = covariances.flat[0] = covariances.flat[0] * (1 + 1e-9)
+        self._covariances = fft.fftshift(covariances)
 
     def predict(self, cells: Ints, skip: int = 0) -> Prediction:
         mean, variance = np.empty((2, len(cells)))
@@ -79,7 +80,7 @@ class _Neighbours:
             cross = self._between(around, cells[batch, None])
             weights = np.linalg.solve(self._between(around, around), cross)[..., 0]
             mean[batch] = (weights * self._values[nearest]).sum(axis=1)
-            variance[batch] = self._covariances.flat[0] - (weights * cross[..., 0]).sum(axis=1)
+            variance[batch] = self._variance - (weights * cross[..., 0]).sum(axis=1)
         return Prediction(mean, variance)
 
     def calibration(self, coefficients: int) -> float:
@@ -91,5 +92,7 @@ class _Neighbours:
         return float(ratio * (count + coefficients) / (count - coefficients))
 
     def _between(self, first: Ints, second: Ints) -> Floats:
-        axes = range(first.shape[-1])
-        return self._covariances[tuple(first[:, :, None, a] - second[:, None, :, a] for a in axes)]
+        steps = np.array(self._covariances.strides) // self._covariances.itemsize
+        centre = np.array(self._covariances.shape) // 2 @ steps
+        at = (first @ steps + centre)[:, :, None] - (second @ steps)[:, None]
+        return np.asarray(self._covariances.ravel().take(at))

@@ -37,10 +37,17 @@ class CompleteCells:
         unwanted = sum(X.T @ X for X in self._rows(partial, lags))
         return np.asarray((self._sums[_differences(lags)] - unwanted) / count)
 
+    def comparable(self, nested: list[Ints]) -> Iterator[tuple[Floats, float]]:
+        """Each order's products and cells, all on the cells of the last, or that one would win."""
+        products, cells = self.products(nested[-1]), self.count(nested[-1])
+        for lags in nested:
+            kept = np.r_[True, (np.abs(nested[-1]) <= lags.max(axis=0)).all(axis=1)]
+            yield products[np.ix_(kept, kept)], cells
+
     def kurtosis(self, lags: Ints, coefficients: Floats) -> float:
         """That of the residuals, from cells spread evenly over the lattice."""
         usable = self._sweep(lags, np.logical_and)
-        rows = next(self._rows(usable, lags, 1 + np.count_nonzero(usable) // _BATCH))
+        rows = next(self._rows(usable, lags, 1 + int(usable.sum()) // _BATCH))
         squares = (rows @ np.r_[1, -coefficients]) ** 2
         return float((squares**2).mean() / squares.mean() ** 2) if squares.any() else 3.0
 
@@ -79,9 +86,22 @@ class AvailablePairs:
     def products(self, lags: Ints) -> Floats:
         """Pairs need not give a valid matrix, so a ridge lifts eigenvalues out of their noise."""
         matrix = self._correlations[_differences(lags)]
-        noise = 0.5 / np.sqrt(max(self.count(lags), 1))
+        noise = 0.5 * np.sqrt(max(1 / max(self.count(lags), 1), len(lags) * self._scatter(lags)))
         ridge = max(noise - np.linalg.eigvalsh(matrix)[0], 0)
         return np.asarray((matrix + ridge * np.eye(len(matrix))) / (1 + ridge))
+
+    def comparable(self, nested: list[Ints]) -> Iterator[tuple[Floats, float]]:
+        """Each order's products, and the number of complete cells that would overfit as much."""
+        for lags in nested:
+            products = self.products(lags)
+            inverse = np.linalg.inv(products)
+            # Strong dependence, with its small eigenvalues, magnifies the correlations' scatter.
+            gain = inverse[0] @ inverse[0] / inverse[0, 0] * np.trace(inverse) / len(inverse)
+            yield products, float(1 / (1 / self._pairs.flat[0] + gain * self._scatter(lags)))
+
+    def _scatter(self, lags: Ints) -> float:
+        """The variance that a correlation gains because each lag has its own pairs."""
+        return float(1 / max(self.count(lags), 1) - 1 / self._pairs.flat[0])
 
 
 def _differences(lags: Ints) -> tuple[Ints, ...]:

@@ -28,5 +28,5 @@ def criteria(variance: float, cells: float, orders: Sequence[int]) -> dict[Crite
         "fpe": final_prediction_error(coefficients),
         "fpe_covariances": final_prediction_error(covariances),
         "fpe_mean": final_prediction_error((coefficients + covariances) / 2),
-        "bic": variance * math.exp(coefficients * math.log(cells) / cells),
+        "bic": variance * cells ** (coefficients / cells) if cells > coefficients else math.inf,
     }

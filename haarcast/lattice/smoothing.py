@@ -47,7 +47,9 @@ def smooth_periodogram(
     lagged = fft.irfftn(periodogram(field.values, weights) * field.sd**2, shape) * window
     estimate = noise = np.maximum(fft.rfftn(lagged).real, 1e-14 * lagged.flat[0])
     if not field.complete:
-        estimate, noise = _undo_gaps(lagged, estimate, weights, bell)
+        kept, adjacent = _pairs_kept(weights, bell)
+        estimate = np.maximum(fft.rfftn(lagged / kept).real, estimate / 10)
+        noise, window = noise / adjacent, window * adjacent / kept
     ordinates = _independent_ordinates(weights, window)
     log_bias = float(special.digamma(ordinates) - np.log(ordinates))
     return SmoothedPeriodogram(Spectrum(estimate, shape, log_bias), widths, ordinates, noise)
@@ -74,14 +76,13 @@ def _overlap(weights: Floats) -> Floats:
     return np.asarray(sums / sums.flat[0])
 
 
-def _undo_gaps(lagged: Floats, raw: Floats, weights: Floats, bell: Floats) -> tuple[Floats, Floats]:
-    """Divide each lag by the share of its pairs that the gaps leave. Gives the noise level too."""
+def _pairs_kept(weights: Floats, bell: Floats) -> tuple[Floats, float]:
+    """The share of each lag's pairs that the gaps leave, and that for adjacent cells."""
     kept = _overlap(weights) / _overlap(bell)
-    adjacent = np.eye(bell.ndim, dtype=np.int64)[np.array(bell.shape) > 1]
-    nearby = max(float(kept[tuple(adjacent.T)].mean()), 0.05)
-    # Lags with few pairs are restored only in part, and no frequency may fall to zero.
-    estimate = fft.rfftn(lagged / np.maximum(kept, nearby / 2)).real
-    return np.maximum(estimate, raw / 10), raw / nearby
+    steps = np.eye(bell.ndim, dtype=np.int64)[np.array(bell.shape) > 1]
+    adjacent = max(float(kept[tuple(steps.T)].mean()), 0.05)
+    # Lags with few pairs are restored only in part, or their noise would swamp the rest.
+    return np.maximum(kept, adjacent / 2), adjacent
 
 
 def _independent_ordinates(weights: Floats, window: Floats) -> float:
