@@ -49,7 +49,7 @@ class Autoregression:
         covariance[0, 0] = max(self._moments.kurtosis(lags, phi) - 1, 0) / self.cells
         noise = self.model.variance / self._field.sd**2 / (self.cells - len(lags))
         products = self._moments.products(lags)[1:, 1:]
-        covariance[1:, 1:] = noise * np.linalg.pinv(products, hermitian=True)
+        covariance[1:, 1:] = noise * np.linalg.inv(products + 1e-10 * np.eye(len(lags)))
         return covariance
 
     def band(self, frequencies: Sequence[Floats], level: float = 0.95) -> Band:
