@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import fft
@@ -19,6 +19,7 @@ DRAWS = 199
 _LEAST_CELLS = 30
 _LEAST_PAIRS = 15
 _CELLS_AT_ONCE = 2**15
+_FAR_STARTS = (2.0, 3.0, SEARCH_LIMIT)
 
 
 @dataclass(frozen=True)
@@ -143,20 +144,27 @@ def _check_suitable(observed: Bools, parameters: int) -> None:
 
 
 def _search(view: Tapered | Masked, observed: Floats) -> Floats:
-    """The free coordinates that minimise the deviance, with the variance profiled out."""
-    model, count = view.torus.model, len(observed)
+    """The free coordinates that minimise the deviance."""
     if observed.mean() < 1e-20:
         raise UnsuitableLatticeError("its values do not vary at the frequencies that are fitted")
-
-    def deviance(free: Floats) -> tuple[float, Floats]:
-        theta, jacobian = model.parameters(free)
-        expected = view.frequencies.pick(view.expected(theta))
-        ratios = observed / expected[0]
-        value = count * np.log(ratios.mean()) + np.log(expected[0]).sum()
-        gradient = expected[1:] @ ((1 - ratios / ratios.mean()) / expected[0])
-        return 2 * float(value), 2 * gradient @ jacobian
-
-    start = np.zeros(len(model.names))
-    bounds = [(-SEARCH_LIMIT, SEARCH_LIMIT)] * len(start)
+    model, deviance = view.torus.model, partial(_deviance, view, observed)
+    bounds = [(-SEARCH_LIMIT, SEARCH_LIMIT)] * len(model.names)
     # In standard errors, as a longer first step can land where the deviance is flat, and stay.
-    return minimise(deviance, start, bounds, start + 0.5 / np.sqrt(count)).point
+    spread = np.full(len(bounds), 0.5 / np.sqrt(len(observed)))
+    best = minimise(deviance, 0 * spread, bounds, spread)
+    if isinstance(view, Masked):  # What a mask leaks can make a second minimum, further out.
+        first = np.arange(len(bounds)) < len(model.factors[0].terms)
+        for start in np.outer(_FAR_STARTS, first / first.sum()):
+            if deviance(start)[0] < best.deviance:
+                best = minimise(deviance, start, bounds, spread)
+    return best.point
+
+
+def _deviance(view: Tapered | Masked, observed: Floats, free: Floats) -> tuple[float, Floats]:
+    """With the variance profiled out, and its gradient."""
+    theta, jacobian = view.torus.model.parameters(free)
+    expected = view.frequencies.pick(view.expected(theta))
+    ratios = observed / expected[0]
+    value = len(observed) * np.log(ratios.mean()) + np.log(expected[0]).sum()
+    gradient = expected[1:] @ ((1 - ratios / ratios.mean()) / expected[0])
+    return 2 * float(value), 2 * gradient @ jacobian
