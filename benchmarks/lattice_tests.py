@@ -99,11 +99,11 @@ def fields(rng, count, truth, shape, empty=0.0, gaps="scattered"):
         yield np.where(hidden, np.nan, field[tuple(map(slice, shape))])
 
 
-def statistics(null, truth, shape, empty=0.0, gaps="scattered"):
+def statistics(null, truth, shape, empty=0.0, gaps="scattered", count=SAMPLES):
     """Each sample's statistics, and whether they reject at 5%."""
     rng = generator(null, truth, shape, empty, gaps)
     model = Model.named(null.split()[0], len(shape), "by axis" in null)
-    samples = fields(rng, SAMPLES, truth, shape, empty, gaps)
+    samples = fields(rng, count, truth, shape, empty, gaps)
     return rejections(rng, (Specification.of(fit_whittle(each, model)) for each in samples), empty)
 
 
@@ -138,7 +138,8 @@ def standard_sizes(side):
 
 
 def power(null, truth, side):
-    rates = 100 * statistics(null, truth, (side, side))[1].mean(axis=0)[[0, 1, 2, 4]]
+    count = SAMPLES * (3 if side == 32 else 1)  # Middling rates are the noisiest.
+    rates = 100 * statistics(null, truth, (side, side), count=count)[1].mean(axis=0)[[0, 1, 2, 4]]
     targets = [(each - 8, min(each + 8, 100)) for each in POWERS[null, truth][side]]
     return [(f"Power (no directional): {label(null, truth, (side, side))}", rates, targets)]
 
