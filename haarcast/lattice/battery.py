@@ -100,7 +100,7 @@ def _sheet_components(shape: Shape) -> Floats:
     waves = [
         np.sqrt(2 / n) * np.cos(np.pi * np.outer(np.arange(n) + 0.5, orders[:n]) / n) for n in shape
     ]
-    return reduce(np.kron, waves)
+    return np.asarray(reduce(np.kron, waves))
 
 
 def _unit_residual(column: Floats, basis: Floats) -> Floats:
