@@ -17,7 +17,7 @@ stages:
   forecast: {horizon: 2}      # writes forecasts and forecast_maps
   validate: {origins: 3}      # writes scores and residuals
   grid: {}                    # writes lattice
-  spectrum: {}                # writes spectra and autoregressions
+  spectrum: {}                # writes spectra, autoregressions and space_time_spectra
   fill: {}                    # writes filled
-  diagnose: {}                # writes tests
+  diagnose: {}                # writes tests and whittle_fits
   bootstrap: {}               # writes intervals

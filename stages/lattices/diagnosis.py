@@ -1,6 +1,5 @@
 """The graph of `diagnose`: for each year and hypothesis a fit, batches of draws and a verdict."""
 
-import math
 import zlib
 from collections import Counter
 from collections.abc import Mapping
@@ -21,7 +20,14 @@ from haarcast.lattice.specification import Diagnosis, Specification
 from haarcast.lattice.whittle import fit_whittle
 from stages.contract import Attrs, Context
 from stages.diagnose import TESTS, WHITTLE_FITS, Diagnose
-from stages.lattices.years import Outcome, Skipped, YearLattice, build_years, unless_unsuitable
+from stages.lattices.years import (
+    Outcome,
+    Skipped,
+    YearLattice,
+    build_years,
+    require_memory,
+    unless_unsuitable,
+)
 
 _TEXT, _REAL = pa.string(), pa.float64()
 _SCHEMAS = {
@@ -51,12 +57,10 @@ def build_tests(settings: Diagnose, context: Context) -> Attrs:
 
 
 def _year_graph(settings: Diagnose, context: Context, lattice: YearLattice) -> Any:
-    cells = math.prod(lattice.grid.shape)
-    if cells * _BYTES_PER_CELL > context.task_bytes:
-        return Skipped(
-            f"testing {cells:,} cells takes about {cells * _BYTES_PER_CELL / 1e6:,.0f} MB a task; "
-            "raise --memory-limit, or give the grid a smaller shape"
-        )
+    if skipped := unless_unsuitable(
+        require_memory, lattice.grid.shape, _BYTES_PER_CELL, context.task_bytes
+    ):
+        return skipped
     step, calibrated = delayed(unless_unsuitable), partial(_calibrated, settings, lattice.year)
     paths = [file.path for file in context.inputs["residuals"].of_year(lattice.year)]
     residuals = calibrated("residuals", step(_of_residuals, lattice.grid, paths))

@@ -14,8 +14,14 @@ from haarcast.lattice.smoothing import smooth_periodogram
 from haarcast.lattice.spectra import HalfPlaneModel
 from stages.contract import Attrs, Context
 from stages.fill import Filling
-from stages.lattices.spectra import fit_facts, require_memory
-from stages.lattices.years import Outcome, YearLattice, build_years, unless_unsuitable
+from stages.lattices.spectra import fit_facts
+from stages.lattices.years import (
+    Outcome,
+    YearLattice,
+    build_years,
+    require_memory,
+    unless_unsuitable,
+)
 
 _SCHEMA = pa.schema(
     dict.fromkeys(("row", "col"), pa.int32())

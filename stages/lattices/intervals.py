@@ -21,8 +21,14 @@ from haarcast.lattice.bootstrap import (
 from haarcast.lattice.statistics import Moments
 from stages.bootstrap import INTERVALS, Bootstrapping
 from stages.contract import Attrs, Context
-from stages.lattices.spectra import require_memory
-from stages.lattices.years import Outcome, Skipped, YearLattice, build_years, unless_unsuitable
+from stages.lattices.years import (
+    Outcome,
+    Skipped,
+    YearLattice,
+    build_years,
+    require_memory,
+    unless_unsuitable,
+)
 
 _BYTES_PER_CELL = 80
 _TYPES = [*[pa.string()] * 2, *[pa.int64()] * 3, *[pa.float64()] * 4]

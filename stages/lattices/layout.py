@@ -23,6 +23,7 @@ Bounds = tuple[float, float, float, float]
 _SAMPLE_SIZE = 200_000
 _PLACES_PER_CELL = 4
 _MOST_CHOSEN_CELLS = 128 * 128
+_MOST_NATIVE_CELLS = _SAMPLE_SIZE
 
 
 def choose_grid(settings: "Gridding", context: Context) -> Grid:
@@ -73,7 +74,7 @@ def _native_lattice(places: Floats) -> tuple[tuple[int, int], Bounds] | None:
             return None
         sizes.append(steps + 1)
         edges.append((float(ticks[0] - step / 2), float(ticks[-1] + step / 2)))
-    if sizes[0] * sizes[1] > 4 * len(places):
+    if sizes[0] * sizes[1] > min(4 * len(places), _MOST_NATIVE_CELLS):
         return None
     return (sizes[1], sizes[0]), (edges[0][0], edges[1][0], edges[0][1], edges[1][1])
 

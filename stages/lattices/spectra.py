@@ -1,7 +1,6 @@
 """The graph of `spectrum`: one task a year, and one for all years together."""
 
 import math
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +19,7 @@ from stages.lattices.years import (
     Skipped,
     YearLattice,
     build_years,
+    require_memory,
     unless_unsuitable,
     year_lattices,
 )
@@ -45,14 +45,6 @@ def build_spectra(settings: Spectra, context: Context) -> Attrs:
 
     attrs = build_years(context, {"spectra": _SPECTRA, "autoregressions": _TERMS}, graph)
     return attrs | {SPACE_TIME_SPECTRA.name: _build_space_time(settings, context)}
-
-
-def require_memory(shape: Sequence[int], bytes_per_cell: int, task_bytes: int) -> None:
-    if (needed := math.prod(shape) * bytes_per_cell) > task_bytes:
-        raise UnsuitableLatticeError(
-            f"its {math.prod(shape):,} cells need about {needed / 2**20:,.1f} MiB in one task;"
-            " raise --memory-limit, or give `grid` a smaller shape"
-        )
 
 
 def fit_facts(fit: Autoregression) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """What the stages on the lattice share: reading a year, keeping years, and recording skips."""
 
 import json
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -62,6 +63,14 @@ def unless_unsuitable(function: Callable[..., Any], *args: Any) -> Any:
         return function(*args)
     except UnsuitableLatticeError as error:
         return Skipped(str(error))
+
+
+def require_memory(shape: Sequence[int], bytes_per_cell: int, task_bytes: int) -> None:
+    if (needed := math.prod(shape) * bytes_per_cell) > task_bytes:
+        raise UnsuitableLatticeError(
+            f"its {math.prod(shape):,} cells need about {needed / 1e6:,.1f} MB in one task; give "
+            "`grid` a smaller shape, or run again with --force and a higher --memory-limit"
+        )
 
 
 def grid_of(context: Context) -> Grid:
