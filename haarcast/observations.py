@@ -3,9 +3,10 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
+from numpy.typing import NDArray
 
 from haarcast.arrays import Bools, Floats, Ints, Places
+from haarcast.compiled import kernel
 from haarcast.domain import Domain
 from haarcast.yearly_mean import YearlySummary
 
@@ -51,6 +52,29 @@ def as_places(x: Floats, y: Floats) -> Places:
 
 
 def distinct(places: Places) -> tuple[Ints, Floats, Floats]:
-    """Each entry's position among the distinct places, and their coordinates."""
-    position, found = pd.factorize(places)
-    return position, found.real.copy(), found.imag.copy()
+    """Each entry's position among the distinct places, and their x and y."""
+    # Adding zero turns -0.0 into 0.0, so that equal places have equal bits.
+    position, first = _first_sightings((places + 0.0).view(np.uint64).reshape(-1, 2))
+    return position, places.real[first], places.imag[first]
+
+
+@kernel
+def _first_sightings(bits: NDArray[np.uint64]) -> tuple[Ints, Ints]:
+    """An open hash table. That of pandas is several times slower on complex numbers."""
+    size_bits = int(np.log2(len(bits) + 1)) + 2
+    table, mixer = np.full(1 << size_bits, -1, np.int32), np.uint64(0x9E3779B97F4A7C15)
+    position, first, count = np.empty(len(bits), np.int64), np.empty(len(bits), np.int64), 0
+    for row in range(len(bits)):
+        x, y = bits[row, 0], bits[row, 1]
+        mixed = (x ^ x >> np.uint64(32)) * mixer + y
+        slot = np.int64((mixed ^ mixed >> np.uint64(32)) * mixer >> np.uint64(64 - size_bits))
+        while table[slot] >= 0 and (bits[first[table[slot]], 0], bits[first[table[slot]], 1]) != (
+            x,
+            y,
+        ):
+            slot = (slot + 1) & (len(table) - 1)
+        if table[slot] < 0:
+            table[slot], first[count] = count, row
+            count += 1
+        position[row] = table[slot]
+    return position, first[:count]

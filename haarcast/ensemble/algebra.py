@@ -57,11 +57,11 @@ def solve_upper(L: Floats, size: int, x: Floats, start: int) -> None:
 
 
 @kernel
-def solve_lower_rows(L: Floats, size: int, X: Floats, vectors: int) -> None:
+def solve_lower_rows(L: Floats, size: int, X: Floats) -> None:
     """`solve_lower` on each row of X. Taking them together hides each step's latency."""
     for i in range(size):
         row = packed_size(i)
-        for start in range(0, vectors * size, size):
+        for start in range(0, size * size, size):
             total = load(X, start + i)
             for k in range(i):
                 total -= load(L, row + k) * load(X, start + k)

@@ -19,7 +19,7 @@ from haarcast.ensemble.model import EnsembleModel
 from haarcast.ensemble.passes import Pass, Totals, over_whole
 from haarcast.wavelet.frames import DEPTH, Frame, cell_keys, cell_levels, unit_codes
 
-MARGIN = 0.2
+MARGIN = 0.125
 """The share of its side that a tile must see beyond its edges."""
 
 _PLACES_PER_SWEEP = 4096

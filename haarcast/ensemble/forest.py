@@ -51,14 +51,14 @@ def plant(tree: Tree, top_level: Ints, years_seen: Ints, is_target: Bools) -> Fo
     leaves = len(top_level)
     anchors, first, parent = _link(tree.level, tree.parent, leaves, top_level)
     role = _roles(first, parent, years_seen, is_target)
-    batches, wanted = _batches(first, tree.level, role)
+    batches, wanted = _batches(first, tree.level, role, years_seen)
     lone, empty = (np.flatnonzero(role[:leaves] == each) for each in (_LONE, _EMPTY))
     return Forest(leaves, anchors, first, tree.level, parent, batches, wanted, lone, empty)
 
 
 def with_batches(leaves: int, anchors: int, first: Ints, last: Ints, parent: Ints) -> Forest:
     """A forest in which every node is wanted."""
-    batches, wanted = _batches(first, last, np.full(len(first), _WANTED))
+    batches, wanted = _batches(first, last, np.full(len(first), _WANTED), first[:0])
     return Forest(leaves, anchors, first, last, parent, batches, wanted, wanted[:0], wanted[:0])
 
 
@@ -105,17 +105,20 @@ def _link(level: Ints, above: Ints, leaves: int, top_level: Ints) -> tuple[int, 
 
 
 @kernel
-def _batches(first: Ints, last: Ints, role: Ints) -> tuple[Ints, Ints]:
-    nodes = np.flatnonzero(role <= _WANTED)
+def _batches(first: Ints, last: Ints, role: Ints, years_seen: Ints) -> tuple[Ints, Ints]:
+    """Leaves seen in the most years come first in their group, since they can share work."""
+    nodes, most = np.flatnonzero(role <= _WANTED), years_seen.max() if len(years_seen) else 0
     group = ((DEPTH - last[nodes]) * LEVELS + first[nodes]) * 2 + role[nodes]
     sizes = np.zeros(2 * LEVELS * LEVELS, np.int64)
     for each in group:
         sizes[each] += 1
     padded = (sizes + LANES - 1) // LANES * LANES
     cursor, lanes = np.cumsum(padded) - padded, np.full(padded.sum(), NONE)
-    for i, each in enumerate(group):
-        lanes[cursor[each]] = nodes[i]
-        cursor[each] += 1
+    for turn in (True, False):
+        for i, node in enumerate(nodes):
+            if (node >= len(years_seen) or years_seen[node] == most) == turn:
+                lanes[cursor[group[i]]] = node
+                cursor[group[i]] += 1
     return lanes.reshape(-1, LANES), np.flatnonzero(role[lanes[::LANES]] == _WANTED)
 
 

@@ -81,47 +81,77 @@ def sweep_up(
     L L' = precision + J, followed by z = L^-1 h.
     """
     size = precision.shape[-1]
-    packed = packed_size(size)
-    factors = _aligned((len(forest.wanted) + 1) * (packed + size)).reshape(-1, packed + size, LANES)
-    kept = 0
-    message, X, diagonal = _aligned(packed + size), _aligned((size + 1) * size), _aligned(size)
+    packed, kept = packed_size(size), 0
+    factors = _aligned(len(forest.wanted) * (packed + size)).reshape(-1, packed + size, LANES)
+    message, L, X = _aligned(packed + size), _aligned(packed + size), _aligned(size * size)
+    seen, last_seen, last_link = _aligned(size), _aligned(size), (NONE, NONE)
     own, parents, h = np.empty(LANES, np.int64), np.empty(LANES, np.int64), message[packed:]
     for batch in range(len(forest.batches)):
-        L = factors[kept]  # The next batch overwrites it, unless it is wanted.
-        kept += kept < len(forest.wanted) and forest.wanted[kept] == batch
+        node = forest.batches[batch, 0]
+        link, alike = (forest.first[node], forest.last[node]), False
         if _locate(forest, batch, own, parents):
+            seen, last_seen = last_seen, seen
+            gather(counts, own, seen)
             gather(sums, own, h)
-            gather(counts, own, diagonal)
-            for entry in range(packed):
-                store(message, entry, in_all_lanes(0.0))
-            for i in range(size):
-                weight = in_all_lanes(1 / noise[i])
-                store(message, at(i, i), weight * load(diagonal, i))
-                store(h, i, weight * load(h, i))
+            # In a panel most leaves are seen in the same years, and so share all but h.
+            alike = link == last_link and _equal(seen, last_seen)
+            _inform(seen, noise, message, alike)
         else:
             gather(slots, own, message)
-        node = forest.batches[batch, 0]
-        factor_sum(precision[forest.first[node], forest.last[node]], message, L)
-        _pass_through_offset(L, size, message, X)
+        if not alike:
+            factor_sum(precision[link], message, L)
+            unpack_lanes(message, size, X)
+            solve_lower_rows(L, size, X)
+            add_products(X, X, size, -1.0, message)
+        _pass_score(L, X, h)
         scatter(message, parents, slots)
-    return factors[:-1]
+        if kept < len(factors) and forest.wanted[kept] == batch:
+            _copy(L, factors[kept])
+            kept += 1
+        last_link = link
+    return factors
 
 
 @kernel
-def _pass_through_offset(L: Floats, size: int, message: Floats, X: Floats) -> None:
-    """J - J M J and h - J M h, with M = (L L')^-1. Also appends z to L."""
-    packed, z = packed_size(size), size * size
-    unpack_lanes(message, size, X)
+def _equal(first: Floats, second: Floats) -> bool:
+    differences = 0
+    for row in range(len(first)):
+        for lane in range(LANES):
+            differences += first[row, lane] != second[row, lane]
+    return differences == 0
+
+
+@kernel
+def _copy(source: Floats, target: Floats) -> None:
+    for row in range(len(source)):
+        store(target, row, load(source, row))
+
+
+@kernel
+def _inform(counts: Floats, noise: Floats, message: Floats, keep_matrix: bool) -> None:
+    """Turn the leaves' sums into h, and their counts into J."""
+    packed = packed_size(len(noise))
+    for entry in range(0 if keep_matrix else packed):
+        store(message, entry, in_all_lanes(0.0))
+    for i in range(len(noise)):
+        weight = in_all_lanes(1 / noise[i])
+        store(message, packed + i, weight * load(message, packed + i))
+        if not keep_matrix:
+            store(message, at(i, i), weight * load(counts, i))
+
+
+@kernel
+def _pass_score(L: Floats, X: Floats, h: Floats) -> None:
+    """Append z to L, and take X z from h, where X = J L'^-1. J has already lost X X'."""
+    size = len(h)
+    z = packed_size(size)
+    _copy(h, L[z:])
+    solve_lower(L, size, L, z)
     for i in range(size):
-        store(X, z + i, load(message, packed + i))
-    solve_lower_rows(L, size, X, size + 1)
-    add_products(X, X, size, -1.0, message)
-    for i in range(size):
-        total = load(message, packed + i)
+        total = load(h, i)
         for k in range(size):
-            total -= load(X, i * size + k) * load(X, z + k)
-        store(message, packed + i, total)
-        store(L, packed + i, load(X, z + i))
+            total -= load(X, i * size + k) * load(L, z + k)
+        store(h, i, total)
 
 
 @kernel
