@@ -64,7 +64,7 @@ def _answer(settings: Answering, context: Context, request: Request, maps: str) 
     fitted, points = Fitted.of(context), context.inputs["points"]
     if fitted.covariates:
         context.notice("Maps show the surface for average covariates.")
-    site = points.attrs["columns"].get("site") if settings.targets else "site"
+    site = points.attrs["columns"].get("site")
     prices = BasePrices(index_of(points.files), site, _SITE_WOBBLE * fitted.domain.side)
     style = Style(fitted, settings.coverage, points.attrs["transform"], prices)
     tasks = [

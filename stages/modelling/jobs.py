@@ -57,7 +57,7 @@ class Job:
                         targets = chunk.take(rows)
                         answers = self._answers(request, targets, prediction, place[rows], year)
                         path = request.out.file(self.number * _PARTS_PER_TILE + part, year)
-                        write_table(_beside(targets, answers), path)
+                        write_table(_beside(targets, request.working_columns, answers), path)
 
     def _answers(
         self, request: Request, targets: pa.Table, prediction: Prediction, place: Ints, year: int
@@ -74,18 +74,25 @@ class Job:
         answers = Prediction(*(array[:, -1] for array in span)).describe(style.coverage)
         if compounds:
             growth, sd = total_return(span)
-            log_value = style.prices.log_in(base_year, targets) + growth
+            log_value = self._log_base(request, targets, base_year) + growth
             return answers | exponentiated(log_value, sd, style.coverage)
         if style.transform == "log":
             return answers | exponentiated(answers["mean"], answers["sd"], style.coverage)
         return answers
 
+    def _log_base(self, request: Request, targets: pa.Table, year: int) -> Floats:
+        """The log of each target's value in the year that its returns build on."""
+        if not request.index.yearly:
+            return self.style.prices.log_in(year, targets)
+        log = np.log(targets["_original"].to_numpy())
+        return np.asarray(log - targets["_value"].to_numpy() / 100 if request.own_years else log)
 
-def _beside(targets: pa.Table, answers: dict[str, Any]) -> pa.Table:
+
+def _beside(targets: pa.Table, hidden: Sequence[str], answers: dict[str, Any]) -> pa.Table:
     """The targets' own columns and the answers. A clashing name gives way, with a prefix."""
     columns = {}
     for name in targets.column_names:
-        if name not in ("_east", "_north", "_year"):
+        if name not in hidden:
             label = name
             while label in (*answers, "year") or (label != name and label in targets.column_names):
                 label = f"target_{label}"

@@ -10,12 +10,14 @@ import pyarrow as pa
 from scipy.spatial import KDTree
 
 from haarcast.arrays import Floats, Ints
-from stages.contract import Context
+from stages.contract import Context, InputError
 from stages.intake.projection import Projection
 from stages.modelling.tiles import index_of, sample_places
 
 _SAMPLE_SIZE = 100_000
 _CELLS_PER_REACH = 2.0
+_BYTES_PER_CELL = 250
+_ALWAYS_ROOM_FOR = 20_000
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,11 @@ class MapGrid:
 
 def map_cells(context: Context, cells: int) -> tuple[pa.Table, dict[str, float]]:
     """About that many cells as targets, and the grid that they lie on."""
+    if cells > max(context.task_bytes // _BYTES_PER_CELL, _ALWAYS_ROOM_FOR):
+        raise InputError(
+            f"Laying out a map of {cells:,} cells takes about {cells * _BYTES_PER_CELL / 1e6:,.0f} MB. "
+            "Lower map_cells, or raise --memory-limit."
+        )
     points = context.inputs["points"]
     index = index_of(points.files)
     stride = math.ceil(index.rows.sum() / _SAMPLE_SIZE)

@@ -36,6 +36,11 @@ class Request:
             self, index=(self.index.for_years(years) if dated else self.index).within(box)
         )
 
+    @property
+    def working_columns(self) -> tuple[str, ...]:
+        """Those of a chunk that are not written out."""
+        return ("_east", "_north", "_year", *(("_value", "_original") * self.index.yearly))
+
     def named_years(self) -> set[int]:
         """The years that particular places ask for."""
         if self.index.yearly:
@@ -50,9 +55,12 @@ class Request:
             yield pd.unique(as_complex(table, self.index.axes))
 
     def chunks(self, box: Box) -> Iterator[pa.Table]:
-        """The places' own columns, with `_east`, `_north` and, where they have one, `_year`."""
+        """The places' own columns, with `_east`, `_north` and, where they have one, `_year`.
+
+        Sites also bring their observation, as `_value` and `_original`.
+        """
         pending: list[pa.Table] = []
-        for table in self.index.batches(box, self._columns()):
+        for table in self.index.batches(box):
             pending.append(self._as_targets(table))
             if sum(map(len, pending)) >= _CHUNK_ROWS:
                 yield pa.concat_tables(pending)
@@ -60,15 +68,11 @@ class Request:
         if pending:
             yield pa.concat_tables(pending)
 
-    def _columns(self) -> list[str]:
-        """Sites leave their observed values behind."""
-        observed = ("value", "original") if self.index.yearly else ()
-        return [name for name in self.index.schema.names if name not in observed]
-
     def _as_targets(self, table: pa.Table) -> pa.Table:
         if not self.index.yearly:
             return table
         table = table.rename_columns({"east": "_east", "north": "_north", "year": "_year"})
+        table = table.rename_columns({"value": "_value", "original": "_original"})
         return table if self.own_years else table.drop_columns("_year")
 
     def rows_for(self, chunk: pa.Table, year: int) -> Ints:
