@@ -1,17 +1,17 @@
 """One build of one stage: the `Context` that it works in, and the records of its result."""
 
 import json
-import shutil
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from pipeline import executor, inventory, reporter
+from pipeline import inventory, reporter
+from pipeline.executor import Executor
 from pipeline.hashing import digest
 from pipeline.lockfile import DatasetRecord, FileRecord, Recipe
-from pipeline.resources import Resources
+from pipeline.shelf import Shelf, link
 from pipeline.staleness import same_method
 from pipeline.store import Store
 from stages.contract import Attrs, Dataset, Destination, Stage, Stored
@@ -24,12 +24,13 @@ class Build:
     stage: Stage
     recipe: Recipe
     store: Store
-    resources: Resources
+    executor: Executor
+    local_workers: int
     folder: Path
     user_files: Mapping[Path, str]
     from_scratch: bool
     kept_years: dict[str, set[int]] = field(default_factory=dict, init=False)
-    _notices: list[str] = field(default_factory=list, init=False)
+    notices: list[str] = field(default_factory=list, init=False)
     _year_keys: dict[str, dict[int, str]] = field(default_factory=dict, init=False)
     _carried: dict[str, FileRecord] = field(default_factory=dict, init=False)
 
@@ -52,7 +53,7 @@ class Build:
 
     @property
     def task_bytes(self) -> int:
-        return self.resources.task_bytes
+        return self.executor.task_bytes
 
     def destination(self, dataset: str) -> Destination:
         if all(output.name != dataset for output in self.stage.outputs):
@@ -64,17 +65,28 @@ class Build:
     def stale_years(self, dataset: str, keys: Mapping[int, str]) -> list[int]:
         self._year_keys[dataset] = {int(year): keys[year] for year in sorted(keys)}
         kept = self.kept_years.setdefault(dataset, set())
+        shelf, names = self._shelf(dataset), {y: self._shelf_name(dataset, y) for y in keys}
+        shelf.keep_only(() if self.from_scratch else set(names.values()))
         for year, key in self._year_keys[dataset].items():
-            if year not in kept and self._carry_over(dataset, year, key):
+            if year not in kept and (
+                self._carry_over(dataset, year, key)
+                or shelf.take(names[year], self._year_folder(dataset, year))
+            ):
                 kept.add(year)
         return [year for year in self._year_keys[dataset] if year not in kept]
 
+    def finish_year(self, dataset: str, year: int, writers: Any) -> Any:
+        from dask.delayed import delayed
+
+        name, staged = self._shelf_name(dataset, year), self._year_folder(dataset, year)
+        return delayed(self._shelf(dataset).put)(name, staged, self.scratch, writers)
+
     def compute(self, label: str, tasks: Sequence[Any]) -> list[Any]:
         with reporter.progress(f"{self.stage.name}: {label}") as progress:
-            return executor.compute(tasks, self.resources.workers, progress)
+            return self.executor.compute(tasks, progress)
 
     def notice(self, message: str) -> None:
-        self._notices.append(message)
+        self.notices.append(message)
         reporter.say(f"{self.stage.name}: {message}")
 
     def records(self, attrs: Attrs) -> dict[str, DatasetRecord]:
@@ -93,6 +105,16 @@ class Build:
             and same_method(record, self.recipe)
         }
 
+    def _year_folder(self, dataset: str, year: int) -> Path:
+        return self.store.staging / dataset / f"year={year}"
+
+    def _shelf(self, dataset: str) -> Shelf:
+        return Shelf(self.store.shelves / self.stage.name / dataset)
+
+    def _shelf_name(self, dataset: str, year: int) -> str:
+        key = self._year_keys[dataset][year]
+        return f"{year}-{digest([self.recipe.code, self.recipe.settings, key])}"
+
     def _carry_over(self, dataset: str, year: int, key: str) -> bool:
         record = self._reusable.get(dataset)
         if record is None or record.year_keys.get(year) != key:
@@ -101,13 +123,13 @@ class Build:
         if any(map(self.store.damage, files)):
             return False
         for file in files:
-            _link(self.store.output / file.path, self.store.staging / file.path)
+            link(self.store.output / file.path, self.store.staging / file.path)
             self._carried[file.path] = file
         return True
 
     def _record(self, dataset: Dataset, attrs: dict[str, Any]) -> DatasetRecord:
-        staging, workers = self.store.staging, self.resources.workers
-        inventory.remove_empty_folders(self.destination(dataset.name).folder)
+        staging, workers = self.store.staging, self.local_workers
+        inventory.remove_leftovers(self.destination(dataset.name).folder)
         files = inventory.describe_files(staging, dataset.name, self._carried, workers)
         return DatasetRecord(
             **dict(self.recipe),
@@ -119,13 +141,5 @@ class Build:
             files=files,
             year_keys=self._year_keys.get(dataset.name, {}),
             attrs=attrs,
-            notices=self._notices,
+            notices=list(self.notices),
         )
-
-
-def _link(source: Path, target: Path) -> None:
-    target.parent.mkdir(parents=True, exist_ok=True)
-    try:
-        target.hardlink_to(source)
-    except OSError:  # The file system has no hard links.
-        shutil.copy2(source, target)

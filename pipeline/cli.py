@@ -1,6 +1,7 @@
 """The `haarcast` command. The list of stages arrives as the Typer context's `obj`."""
 
 import json
+import os
 from pathlib import Path
 from typing import Annotated
 
@@ -9,9 +10,10 @@ import typer
 from pipeline import listing, runner
 from pipeline.catalog import read_catalog
 from pipeline.executor import limit_blas_threads
-from pipeline.exits import Status, fail, short_errors
+from pipeline.exits import Status, diagnose, fail, short_errors
 from pipeline.reporter import say
 from pipeline.resources import Resources, parse_size
+from pipeline.signals import stop_on_signals
 from pipeline.staleness import select, survey
 from pipeline.store import Store
 
@@ -25,9 +27,17 @@ app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_
 
 def main() -> None:
     limit_blas_threads()
-    from stages import STAGES
+    stop_on_signals()
+    try:
+        from stages import STAGES
 
-    app(obj=STAGES)
+        app(obj=STAGES)
+    except KeyboardInterrupt as stop:
+        os._exit(diagnose(stop)[0])
+    except SystemExit as stop:
+        if stop.code in (Status.INTERRUPTED, Status.TERMINATED):
+            os._exit(int(stop.code))  # Python would wait for the tasks still running.
+        raise
 
 
 def _show_version(wanted: bool) -> None:
@@ -68,6 +78,10 @@ def run(
         str | None,
         typer.Option(metavar="SIZE", help="For the whole run, like 3GB. Default: half the memory."),
     ] = None,
+    scheduler: Annotated[
+        str | None,
+        typer.Option(metavar="ADDRESS", help="Run on this Dask cluster. Default: threads here."),
+    ] = None,
     path: CatalogOption = DEFAULT_CATALOG,
 ) -> None:
     """Bring stages, and what they need, up to date."""
@@ -78,7 +92,7 @@ def run(
     if dry_run:
         reasons = survey(stages, catalog, Store(catalog.output), forced)
         typer.echo(listing.format_stages(listing.stage_entries(reasons)))
-    elif runner.run(stages, catalog, resources, forced):
+    elif runner.run(stages, catalog, resources, forced, scheduler):
         say(f"Results are in {catalog.output}")
     else:
         say("Nothing to do.")

@@ -4,6 +4,10 @@ import difflib
 from collections.abc import Iterable
 
 
+class ClusterError(Exception):
+    """The cluster failed during a run. The message names the cause and the remedy."""
+
+
 class LoadError(Exception):
     """A dataset cannot be opened. The message names the cause and the remedy."""
 

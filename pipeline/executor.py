@@ -1,9 +1,13 @@
-"""Where Dask graphs run. No other part of the runner knows the scheduler."""
+"""What a build needs of the place where its graphs run, and the default such place."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from pipeline.reporter import Progress
 
 BLAS_VARIABLES = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 
@@ -13,17 +17,49 @@ def limit_blas_threads() -> None:
     os.environ.update(dict.fromkeys(BLAS_VARIABLES, "1"))
 
 
-def compute(tasks: Sequence[Any], workers: int, progress: Callable[[int, int], None]) -> list[Any]:
-    """Run delayed objects as one graph on threads, reporting tasks done and tasks in all."""
-    import pyarrow as pa
-    from dask.base import compute as compute_graph
-    from dask.callbacks import Callback
+class Executor(Protocol):
+    @property
+    def task_bytes(self) -> int:
+        """The memory that one task may use."""
 
-    def after_task(key: Any, result: Any, graph: Any, state: Any, worker: Any) -> None:
-        done = len(state["finished"])
-        progress(done, done + sum(len(state[kind]) for kind in ("ready", "waiting", "running")))
+    @property
+    def remote_bytes(self) -> int:
+        """The resident memory of the other processes at work, as last seen."""
 
-    pa.set_cpu_count(workers)
-    # Leaving our own pool waits for running tasks, so none still writes after a failure.
-    with ThreadPoolExecutor(workers) as pool, Callback(posttask=after_task):
-        return list(compute_graph(*tasks, scheduler="threads", pool=pool))
+    def compute(self, tasks: Sequence[Any], progress: Progress) -> list[Any]:
+        """Run delayed objects as one graph, reporting tasks done and tasks in all."""
+
+
+@dataclass(frozen=True)
+class Threads:
+    """The default: this process alone."""
+
+    workers: int
+    task_bytes: int
+    remote_bytes: int = 0
+
+    def compute(self, tasks: Sequence[Any], progress: Progress) -> list[Any]:
+        import pyarrow as pa
+        from dask.base import compute as compute_graph
+        from dask.callbacks import Callback
+
+        def after_task(key: Any, result: Any, graph: Any, state: Any, worker: Any) -> None:
+            done = len(state["finished"])
+            progress(done, done + sum(len(state[k]) for k in ("ready", "waiting", "running")))
+
+        pa.set_cpu_count(self.workers)
+        with _pool(self.workers) as pool, Callback(posttask=after_task):
+            return list(compute_graph(*tasks, scheduler="threads", pool=pool))
+
+
+@contextmanager
+def _pool(workers: int) -> Iterator[ThreadPoolExecutor]:
+    """After a failure we wait for running tasks. After a signal they end with the process."""
+    pool, wait = ThreadPoolExecutor(workers), True
+    try:
+        yield pool
+    except KeyboardInterrupt:
+        wait = False
+        raise
+    finally:
+        pool.shutdown(wait, cancel_futures=True)

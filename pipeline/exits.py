@@ -9,9 +9,20 @@ from typing import NoReturn
 
 import typer
 
-from pipeline.errors import LockedError, StageError
+from pipeline.errors import ClusterError, LockedError, StageError
 from pipeline.reporter import say
+from pipeline.signals import Terminated
 from stages.contract import InputError
+
+_EXPECTED = (
+    InputError,
+    LockedError,
+    StageError,
+    ClusterError,
+    OSError,
+    MemoryError,
+    KeyboardInterrupt,
+)
 
 
 class Status(IntEnum):
@@ -19,6 +30,7 @@ class Status(IntEnum):
     BAD_INPUT = 2
     LOCKED = 3
     INTERRUPTED = 130
+    TERMINATED = 143
 
 
 def fail(status: Status, message: str) -> NoReturn:
@@ -30,21 +42,35 @@ def fail(status: Status, message: str) -> NoReturn:
 def short_errors() -> Iterator[None]:
     try:
         yield
-    except InputError as error:
-        fail(Status.BAD_INPUT, str(error))
-    except LockedError as error:
-        fail(Status.LOCKED, str(error))
-    except StageError as error:
-        fail(Status.FAILED, f"{error}: {_explain(error.__cause__)}")
     except BrokenPipeError:
         raise  # A pipe into `head` is no failure, and Typer ends quietly.
-    except (OSError, MemoryError) as error:
-        fail(Status.FAILED, _explain(error))
-    except KeyboardInterrupt:
-        fail(Status.INTERRUPTED, "Interrupted. Finished stages are kept.")
+    except _EXPECTED as error:
+        fail(*diagnose(error))
+
+
+def diagnose(error: BaseException) -> tuple[Status, str]:
+    if signal := _signal_behind(error):
+        status = Status.TERMINATED if isinstance(signal, Terminated) else Status.INTERRUPTED
+        return status, f"{status.name.capitalize()}. Finished stages and years are kept."
+    if isinstance(error, InputError):
+        return Status.BAD_INPUT, str(error)
+    if isinstance(error, LockedError):
+        return Status.LOCKED, str(error)
+    if isinstance(error, StageError):
+        return Status.FAILED, f"{error}: {_explain(error.__cause__)}"
+    return Status.FAILED, _explain(error)
+
+
+def _signal_behind(error: BaseException | None) -> BaseException | None:
+    """Compiled code wraps a signal's exception in one of its own."""
+    while error is not None and not isinstance(error, KeyboardInterrupt):
+        error = error.__cause__ or error.__context__
+    return error
 
 
 def _explain(error: BaseException | None) -> str:
+    if isinstance(error, ClusterError):
+        return str(error)
     if isinstance(error, MemoryError):
         return "Out of memory. Lower --memory-limit or --workers."
     if not isinstance(error, OSError):

@@ -46,8 +46,10 @@ def describe_columns(
     ]
 
 
-def remove_empty_folders(folder: Path) -> None:
-    """Asking for a part's path makes its year's folder, even if nothing is then written."""
+def remove_leftovers(folder: Path) -> None:
+    """Drop the hidden drafts of workers that died, and years' folders that got no file."""
+    for draft in folder.rglob(".*"):
+        draft.unlink(missing_ok=True)
     for child in folder.iterdir():
         if child.is_dir() and not any(child.iterdir()):
             child.rmdir()

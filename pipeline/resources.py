@@ -1,9 +1,11 @@
 """How many tasks run at once, and how much memory each may use."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import NamedTuple
 
 from pydantic import ByteSize, TypeAdapter, ValidationError
 
@@ -18,6 +20,25 @@ CGROUP_LIMITS = (
     Path("/sys/fs/cgroup/memory.max"),
     Path("/sys/fs/cgroup/memory/memory.limit_in_bytes"),
 )
+
+
+class Worker(NamedTuple):
+    """One process of a cluster. Its limit is 0 or None if it has none."""
+
+    threads: int
+    limit_bytes: int | None
+
+    @property
+    def task_bytes(self) -> int:
+        if not self.limit_bytes:
+            return MAX_TASK_BYTES
+        usable = int(0.8 * self.limit_bytes)  # Dask pauses a worker beyond this.
+        if (share := (usable - BASE_BYTES) // self.threads) < MIN_TASK_BYTES:
+            raise InputError(
+                f"A worker's memory limit of {self.limit_bytes / MB:,.0f}MB is too small. Give "
+                "`dask worker` a higher --memory-limit or lower --nthreads."
+            )
+        return share
 
 
 @dataclass(frozen=True)
@@ -45,6 +66,20 @@ class Resources:
     @property
     def task_bytes(self) -> int:
         return min(self._spare_bytes // self.workers, MAX_TASK_BYTES)
+
+    def cluster_task_bytes(self, workers: Sequence[Worker]) -> int:
+        """What fits on every worker, and keeps the sum over processes within the limit."""
+        fits = min(MAX_TASK_BYTES, *(worker.task_bytes for worker in workers))
+        if self.requested_bytes is None:
+            return fits
+        base = BASE_BYTES * (len(workers) + 2)  # The scheduler and this process count too.
+        threads = sum(worker.threads for worker in workers)
+        if self.requested_bytes < (least := base + MIN_TASK_BYTES * threads):
+            raise InputError(
+                f"A memory limit of {self.requested_bytes / MB:,.0f}MB is too small for this "
+                f"cluster. Raise --memory-limit to at least {least // MB}MB, or leave it out."
+            )
+        return min(fits, (self.requested_bytes - base) // threads)
 
     @property
     def _least_bytes(self) -> int:

@@ -10,6 +10,7 @@ import os
 import re
 import shutil
 import tempfile
+import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -31,10 +32,19 @@ class Store:
         self._private = output / PRIVATE_FOLDER
         self._work = self._private / "work"
         self._pending = self._private / "pending.json"
-        self.staging = self._work / "staging"
-        self.scratch = self._work / "scratch"
+        self._committed = self._work / "staging"
+        self._build = self._work / "build"
+        self.shelves = self._private / "years"
         self.hashes = HashCache(self._private / "hashes.json")
         self.record = read_lock_file(output / LOCK_FILE)
+
+    @property
+    def staging(self) -> Path:
+        return self._build / "staging"
+
+    @property
+    def scratch(self) -> Path:
+        return self._build / "scratch"
 
     @contextmanager
     def locked(self) -> Iterator[None]:
@@ -60,7 +70,11 @@ class Store:
 
     @contextmanager
     def workspace(self) -> Iterator[None]:
-        """Provide empty staging and scratch folders for one build."""
+        """Provide empty staging and scratch folders for one build.
+
+        Their names are never used again, so a task that outlives its run can spoil no other.
+        """
+        self._build = self._work / f"build-{uuid.uuid4().hex}"
         try:
             self.staging.mkdir(parents=True)
             self.scratch.mkdir()
@@ -110,8 +124,10 @@ class Store:
         draft = self._work / LOCK_FILE
         draft.write_text(self.record.with_stage(stage, records).to_json(), encoding="utf-8")
         flush(draft)
+        self.staging.rename(self._committed)
         draft.replace(self._pending)
         self._complete()
+        shutil.rmtree(self.shelves / stage, ignore_errors=True)
         self._clear_work()  # Dropping old hard links changes ctimes, so it precedes `adopt`.
         self.hashes.adopt(hashes)
         self.hashes.save()
@@ -131,7 +147,7 @@ class Store:
         pending = read_lock_file(self._pending)
         old = self.record.paths()
         ours = {self.output / part for path in old for part in (Path(path), *Path(path).parents)}
-        for staged in sorted(self.staging.glob("*")):
+        for staged in sorted(self._committed.glob("*")):
             self._install(staged, self.output / staged.name, ours)
         for path in sorted(old - pending.paths()):
             (self.output / path).unlink(missing_ok=True)
@@ -157,8 +173,9 @@ class Store:
                 folder.rmdir()
 
     def _clear_work(self) -> None:
-        if self._work.exists():
-            shutil.rmtree(self._work)
+        if self._committed.exists():
+            shutil.rmtree(self._committed)
+        shutil.rmtree(self._work, ignore_errors=True)  # A straggler may still be writing there.
 
 
 def flush(path: Path) -> None:

@@ -74,7 +74,7 @@ class Destination:
     def file(self, part: int = 0, year: int | None = None) -> Path:
         """The path of one part. A retried task gets the same path, so no row is doubled."""
         folder = self.folder if year is None else self.folder / f"year={year}"
-        folder.mkdir(parents=True, exist_ok=True)
+        folder.mkdir(exist_ok=True)  # No parents: a task that outlives its build must fail.
         return folder / f"part-{part:05d}.parquet"
 
 
@@ -115,8 +115,17 @@ class Context(Protocol):
         files. They are carried over untouched, and can be read through `Destination` at once.
         """
 
+    def finish_year(self, dataset: str, year: int, writers: Any) -> Any:
+        """A task to compute in place of `writers`, the delayed objects that write a stale year.
+
+        Once it has run, `stale_years` carries that year over even if this build is cut short.
+        """
+
     def compute(self, label: str, tasks: Sequence[Any]) -> list[Any]:
-        """Run Dask delayed objects as one graph, with progress, and return their results."""
+        """Run Dask delayed objects as one graph, with progress, and return their results.
+
+        A task may run in another process, and more than once.
+        """
 
     def notice(self, message: str) -> None:
         """Tell the user something, and keep it with the stage's record."""

@@ -97,6 +97,7 @@ class _Build:
             shares=[partial(_keyed_points, chunks, domain) for chunks in batches],
             ties=("east", "north", "site", "original", "x", "y", *covariates),
             file=partial(self.context.destination("points").file, year=year),
+            finish=partial(self.context.finish_year, "points", year),
         )
 
     def _rejected_shares(self) -> list[Callable[[], pa.Table]]:

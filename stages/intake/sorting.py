@@ -10,10 +10,12 @@ from dataclasses import dataclass
 from functools import partial
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from dask.delayed import delayed
 from numpy.typing import NDArray
 
 from stages.contract import Context
@@ -26,6 +28,10 @@ KEY = "_key"
 _LEAST_STRIDE = 128
 
 
+def _after_all(writers: list[Any]) -> Any:
+    return delayed(len)(writers)
+
+
 @dataclass(frozen=True)
 class Sorting:
     """Rows to sort into one series of files."""
@@ -36,6 +42,8 @@ class Sorting:
     """The columns that order rows with equal keys. Rows equal in these must be identical."""
     file: Callable[[int], Path]
     """The path of each part."""
+    finish: Callable[[list[Any]], Any] = _after_all
+    """Gives one task that follows those that write the parts."""
 
     @property
     def stride(self) -> int:
@@ -57,12 +65,14 @@ def write_sorted(context: Context, what: str, sortings: Sequence[Sorting], scrat
         for number, share in enumerate(sorting.shares)
     ]
     results = iter(run_tasks(context, f"sort {what}", sorts))
-    merges = []
+    tasks = []
     for sorting in sortings:
         runs = [run for run in islice(results, len(sorting.shares)) if run.chunk.rows]
+        merges = []
         for part, (chunks, skip) in enumerate(_plan_files(runs, sorting) if runs else []):
             merges.append(partial(_merge, chunks, skip, sorting.ties, sorting.file(part)))
-    run_tasks(context, f"write {what}", merges)
+        tasks.append(sorting.finish([delayed(merge)() for merge in merges]))
+    context.compute(f"write {what}", tasks)
 
 
 def _order(table: pa.Table, ties: Sequence[str]) -> NDArray[np.intp]:

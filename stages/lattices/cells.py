@@ -35,10 +35,8 @@ def build_lattice(settings: "Gridding", context: Context) -> Attrs:
     keys = {y: repr(grid) + "".join(f.sha256 for f in points.of_year(y)) for y in points.years}
     out = context.destination("lattice")
     stale = context.stale_years("lattice", keys)
-    context.compute(
-        "cell means",
-        [delayed(_write)(_reduce(points.of_year(y), grid), grid, out, y) for y in stale],
-    )
+    writers = {y: delayed(_write)(_reduce(points.of_year(y), grid), grid, out, y) for y in stale}
+    context.compute("cell means", [context.finish_year("lattice", y, writers[y]) for y in stale])
     tallies = context.compute("count", [delayed(_tally)(out, grid, year) for year in keys])
     inside, occupied = np.sum(tallies, axis=0).tolist()
     _report(context, grid, inside, occupied)

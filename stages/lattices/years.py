@@ -106,7 +106,8 @@ def build_years(
     for lattice in lattices:
         paths = {n: outs[n].file(year=lattice.year) for n in schemas if lattice.year in stale[n]}
         if paths:
-            tasks.append(delayed(_write)(graph(lattice), paths, dict(schemas)))
+            writer = delayed(_write)(graph(lattice), paths, dict(schemas))
+            tasks += [context.finish_year(name, lattice.year, writer) for name in paths]
     context.compute("years", tasks)
     first = next(iter(outs.values()))
     notes = {

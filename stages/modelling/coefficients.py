@@ -38,7 +38,8 @@ def build_coefficients(context: Context) -> None:
         for year in points.years
     }
     stale = context.stale_years("coefficients", keys)
-    context.compute("transform", [_year_graph(context, domain, year) for year in stale])
+    tasks = [context.finish_year("coefficients", y, _year_graph(context, domain, y)) for y in stale]
+    context.compute("transform", tasks)
 
 
 def _year_graph(context: Context, domain: Domain, year: int) -> Delayed:

@@ -10,6 +10,7 @@ import pytest
 from typer.testing import CliRunner
 
 from pipeline.cli import app
+from pipeline.history import LATEST
 from stages.contract import Column, Dataset, InputError, Settings, Stage
 
 CATALOG = """\
@@ -129,8 +130,8 @@ class Project:
         return pq.read_table(self.output / dataset)["value"].to_pylist()
 
     def visible(self):
-        """The bytes of every file in the output folder but the hidden ones."""
-        paths = (path for path in self.output.rglob("*") if ".haarcast" not in path.parts)
+        """The bytes of every file in the output folder but the hidden ones and the run's record."""
+        paths = (p for p in self.output.rglob("*") if not {".haarcast", LATEST} & {*p.parts})
         return {p.relative_to(self.output).as_posix(): p.read_bytes() for p in paths if p.is_file()}
 
 

@@ -3,13 +3,13 @@ import threading
 import dask
 import pytest
 
-from pipeline.executor import compute
+from pipeline.executor import Threads
 
 
 def test_results_keep_their_order_and_progress_counts_to_the_total():
     reports = []
     tasks = [dask.delayed(abs)(-number) for number in range(3)]
-    assert compute(tasks, 2, lambda *report: reports.append(report)) == [0, 1, 2]
+    assert Threads(2, 1).compute(tasks, lambda *report: reports.append(report)) == [0, 1, 2]
     assert reports == [(1, 3), (2, 3), (3, 3)]
 
 
@@ -26,5 +26,5 @@ def test_no_task_outlives_a_failure():
         finished.set()
 
     with pytest.raises(KeyError):
-        compute([dask.delayed(fail)(), dask.delayed(dawdle)()], 2, lambda *report: None)
+        Threads(2, 1).compute([dask.delayed(fail)(), dask.delayed(dawdle)()], lambda *report: None)
     assert finished.is_set()

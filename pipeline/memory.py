@@ -1,0 +1,41 @@
+"""Measure the peak of resident memory while some work goes on."""
+
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+SECONDS_BETWEEN_SAMPLES = 0.05
+
+
+@contextmanager
+def watch_memory(elsewhere: Callable[[], int], report: Callable[[int], None]) -> Iterator[None]:
+    """Report the most that this process and those `elsewhere` held at once, come what may."""
+    done, peak, earlier = threading.Event(), resident_bytes(), _high_water_mark()
+
+    def sample() -> None:
+        nonlocal peak
+        while not done.wait(SECONDS_BETWEEN_SAMPLES):
+            peak = max(peak, resident_bytes() + elsewhere())
+
+    threading.Thread(target=sample, daemon=True).start()
+    try:
+        yield
+    finally:
+        done.set()
+        mark = _high_water_mark()  # If it rose, it has caught a peak between the samples.
+        report(max(peak, resident_bytes() + elsewhere(), mark if mark > earlier else 0))
+
+
+def resident_bytes() -> int:
+    import psutil
+
+    return int(psutil.Process().memory_info().rss)
+
+
+def _high_water_mark() -> int:
+    if sys.platform != "linux":
+        return 0
+    import resource
+
+    return 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
