@@ -34,7 +34,7 @@ def map_cells(context: Context, cells: int) -> tuple[pa.Table, dict[str, float]]
     """About that many cells as targets, and the grid that they lie on."""
     if cells > max(context.task_bytes // _BYTES_PER_CELL, _ALWAYS_ROOM_FOR):
         raise InputError(
-            f"Laying out a map of {cells:,} cells takes about {cells * _BYTES_PER_CELL / 1e6:,.0f} MB. "
+            f"A map of {cells:,} cells takes about {cells * _BYTES_PER_CELL / 1e6:,.0f} MB. "
             "Lower map_cells, or raise --memory-limit."
         )
     points = context.inputs["points"]
