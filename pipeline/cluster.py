@@ -2,10 +2,11 @@
 
 import logging
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from contextlib import closing, contextmanager, suppress
+from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +26,8 @@ CONNECT_SECONDS = 10.0
 WORKERLESS_SECONDS = 120.0  # Long enough for dead workers to be replaced.
 _POLL_SECONDS = 0.01
 _SURVEY_SECONDS = 0.5
+_REINSTALL = "Install the same haarcast there and restart it."
+_SHARE = "Share it at the same path, with the same permissions."
 
 
 @dataclass
@@ -32,6 +35,7 @@ class Cluster:
     """Implements `pipeline.executor.Executor`."""
 
     client: Any
+    checks: "_Checks"
     task_bytes: int
     remote_bytes: int = 0
     _scheduler_bytes: int = 0
@@ -42,6 +46,7 @@ class Cluster:
         futures: list[Any] = []
         try:
             with _cluster_errors():
+                self._survey()
                 futures = self.client.compute(list(tasks))
                 self._wait(futures, progress)
                 self._scheduler_bytes = self.client.run_on_scheduler(resident_bytes)
@@ -58,6 +63,7 @@ class Cluster:
             time.sleep(_POLL_SECONDS)
             for future in waiting.next_batch(block=False):
                 if future.status in ("error", "cancelled"):
+                    self._survey()  # A worker that joined unchecked may be the cause.
                     future.result()
                 progress(done := done + 1, len(futures))
             if time.monotonic() - self._surveyed > _SURVEY_SECONDS:
@@ -65,8 +71,9 @@ class Cluster:
 
     def _survey(self) -> None:
         workers, self._surveyed = _workers(self.client), time.monotonic()
-        held = sum(worker["metrics"].get("memory", 0) for worker in workers)
+        held = sum(worker["metrics"].get("memory", 0) for worker in workers.values())
         self.remote_bytes = self._scheduler_bytes + held
+        self.checks.new_workers(workers)
         if workers:
             self._workers_seen = self._surveyed
         elif self._surveyed - self._workers_seen > WORKERLESS_SECONDS:
@@ -78,17 +85,17 @@ def connect(
     address: str, resources: Resources, store: Store, sources: Sequence[Path]
 ) -> Iterator[Cluster]:
     """A cluster that has passed the checks."""
-    client = _client(address)
-    try:
-        with _cluster_errors():
-            workers = _require_workers(client, address)
-            task_bytes = resources.cluster_task_bytes(workers)
-            _check(client, store, sources)
+    cloudpickle.register_pickle_by_value(probe)
+    with closing(_client(address)) as client, _cluster_errors():
+        workers, checks = _require_workers(client, address), _Checks(client, store, sources)
+        sizes = [Worker(each["nthreads"], each["memory_limit"]) for each in workers.values()]
+        task_bytes = resources.cluster_task_bytes(sizes)
+        checks.scheduler()
+        with store.workspace():
+            checks.new_workers(workers)
+        client.register_plugin(probe.Importer(checks.code), name="haarcast")
         say(f"Using {len(workers)} workers at {address}, with {task_bytes / MB:,.0f}MB a task")
-        yield Cluster(client, task_bytes)
-    finally:
-        with suppress(OSError):
-            client.close(timeout=CONNECT_SECONDS)
+        yield Cluster(client, checks, task_bytes)
 
 
 def _client(address: str) -> Any:
@@ -102,37 +109,49 @@ def _client(address: str) -> Any:
         ) from None
 
 
-def _workers(client: Any) -> list[dict[str, Any]]:
+def _workers(client: Any) -> dict[str, dict[str, Any]]:
     if client.status != "running":
         raise CommClosedError
-    return list(client.scheduler_info(n_workers=-1)["workers"].values())
+    return dict(client.scheduler_info(n_workers=-1)["workers"])
 
 
-def _require_workers(client: Any, address: str) -> list[Worker]:
+def _require_workers(client: Any, address: str) -> dict[str, dict[str, Any]]:
     with suppress(TimeoutError):
         client.wait_for_workers(1, timeout=CONNECT_SECONDS)
     if not (workers := _workers(client)):
         raise InputError(f"The cluster has no workers. Start some with `dask worker {address}`.")
-    return [Worker(each["nthreads"], each["memory_limit"]) for each in workers]
+    return workers
 
 
-def _check(client: Any, store: Store, sources: Sequence[Path]) -> None:
-    cloudpickle.register_pickle_by_value(probe)
-    code, reinstall = probe.code_hash(), "Install the same haarcast there and restart it."
-    _refuse("worker", client.run(probe.code_problem, code), reinstall)
-    # The scheduler unpickles each graph, so it needs the code too.
-    problem = client.run_on_scheduler(probe.code_problem, code)
-    _refuse("scheduler", {client.scheduler.address: problem}, reinstall)
-    with store.workspace():
-        (token := store.scratch / "token").touch()
-        paths = str(token), str(store.output), [str(path) for path in sources]
-        problems = client.run(probe.folder_problem, *paths)
-    _refuse("worker", problems, "Share it at the same path, with the same permissions.")
+@dataclass
+class _Checks:
+    client: Any
+    store: Store
+    sources: Sequence[Path]
+    code: str | None = field(default_factory=probe.code_hash)
+    passed: set[str] = field(default_factory=set)
+
+    def scheduler(self) -> None:
+        """It unpickles each graph, so it needs the code too."""
+        problem = self.client.run_on_scheduler(probe.code_problem, self.code)
+        _refuse("scheduler", {self.client.scheduler.address: problem}, _REINSTALL)
+
+    def new_workers(self, addresses: Iterable[str]) -> None:
+        """Call this inside the store's workspace."""
+        if not (new := sorted(set(addresses) - self.passed)):
+            return
+        # A worker that dies meanwhile is for Dask to replace.
+        ask = partial(self.client.run, workers=new, on_error="return")
+        _refuse("worker", ask(probe.code_problem, self.code), _REINSTALL)
+        (token := self.store.scratch / "token").touch()
+        paths = str(token), str(self.store.output), [str(path) for path in self.sources]
+        _refuse("worker", ask(probe.folder_problem, *paths), _SHARE)
+        self.passed.update(new)
 
 
-def _refuse(role: str, problems: Mapping[str, str | None], remedy: str) -> None:
+def _refuse(role: str, problems: Mapping[str, object], remedy: str) -> None:
     for address, problem in sorted(problems.items()):
-        if problem:
+        if isinstance(problem, str):
             raise InputError(f"The {role} at {address} {problem}. {remedy}")
 
 

@@ -10,7 +10,19 @@ import sys
 import uuid
 from pathlib import Path
 
+from distributed import WorkerPlugin
+
 PACKAGES = ("haarcast", "stages", "pipeline")
+
+
+class Importer(WorkerPlugin):
+    """Makes a worker that joins later import the right packages before its first task."""
+
+    def __init__(self, code: str | None) -> None:
+        self.code = code
+
+    def setup(self, worker: object) -> None:
+        code_problem(self.code)
 
 
 def code_hash() -> str | None:
@@ -26,7 +38,7 @@ def code_hash() -> str | None:
     return digest.hexdigest()
 
 
-def code_problem(expected: str) -> str | None:
+def code_problem(expected: str | None) -> str | None:
     """Import our packages, passing over any namesakes in the working directory."""
     path = list(sys.path)
     try:

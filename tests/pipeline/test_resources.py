@@ -1,7 +1,8 @@
 import pytest
 
 from pipeline import resources
-from pipeline.resources import BASE_BYTES, MAX_TASK_BYTES, MB, MIN_TASK_BYTES, Resources
+from pipeline.resources import BASE_BYTES, MAX_TASK_BYTES, MB, MIN_TASK_BYTES, Resources, Worker
+from stages.contract import InputError
 
 
 def test_workers_share_what_the_base_leaves():
@@ -33,3 +34,15 @@ def test_an_unusable_limit_is_refused_at_the_start(project, limit, message):
     assert result.exit_code == 2
     assert message in result.stderr
     assert not project.output.exists()
+
+
+def test_tasks_on_a_cluster_fit_the_tightest_worker():
+    workers = [Worker(4, 2000 * MB), Worker(1, 2000 * MB), Worker(8, None)]
+    assert Resources().cluster_task_bytes(workers) == (1600 * MB - BASE_BYTES) // 4
+    with pytest.raises(InputError, match="worker's memory limit of 100MB"):
+        Resources().cluster_task_bytes([Worker(1, 100 * MB)])
+
+
+def test_a_limit_bounds_the_sum_over_a_cluster():
+    limited = Resources(None, 4 * BASE_BYTES + 500 * MB)
+    assert limited.cluster_task_bytes([Worker(2, 0), Worker(3, 0)]) == 100 * MB

@@ -1,0 +1,261 @@
+"""A real scheduler and real workers, all on loopback."""
+
+import json
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+
+import pytest
+from dask.delayed import delayed
+from distributed import Client
+
+import pipeline
+from pipeline import cluster as connection
+from pipeline import probe, resources
+from pipeline.store import Store
+from stages import STAGES
+from stages.contract import InputError
+from tests.runs.processes import PATIENCE, last_run, stage_runs, started, wait_until
+from tests.runs.project import Project, prices
+
+LOOPBACK = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
+QUICK = {
+    "fit": {"frames": 4},
+    "validate": {"origins": 1, "folds": 1},
+    "grid": {"shape": [10, 10]},
+    "diagnose": {"draws": 19},
+    "bootstrap": {"replicates": 20},
+}
+
+# Loaded by each worker. If a trap has been set, the first worker to finish a file under that
+# name springs it, leaving its hidden draft behind: it dies, or stalls while the trap is there.
+TRAPS = """
+import os, pathlib, signal, sys, time
+def hook(event, arguments):
+    if event != "os.rename" or "/staging/" not in str(arguments[1]):
+        return
+    for trap in pathlib.Path().glob("*.set"):
+        action, dataset = trap.stem.split("-")
+        if f"/staging/{dataset}/" in str(arguments[1]):
+            try:
+                sprung = trap.rename(trap.with_suffix(".sprung"))
+            except FileNotFoundError:
+                return
+            if action == "die":
+                os.kill(os.getpid(), signal.SIGKILL)
+            while sprung.exists():
+                time.sleep(0.01)
+sys.addaudithook(hook)
+"""
+
+
+class Cluster:
+    """Its processes start in a folder with namesakes of our packages, first on their path."""
+
+    def __init__(self, folder, stack):
+        self.folder, self.stack, self.workers = folder, stack, []
+        (folder / "stages").mkdir()
+        for name in ("pipeline.py", "stages/__init__.py"):
+            (folder / name).write_text("raise RuntimeError('not ours')")
+        (folder / "traps.py").write_text(TRAPS)
+        self.scheduler = self._start(
+            "scheduler", "--port", "0", "--scheduler-file", "scheduler.json"
+        )
+        self.address = wait_until(self._address)
+        self.client = stack.enter_context(Client(self.address, set_as_default=False))
+
+    def staff(self, count, **env):
+        """Have exactly this many workers."""
+        self.workers = [worker for worker in self.workers if worker.poll() is None]
+        while len(self.workers) > count:
+            self.workers.pop().kill()
+        options = (
+            "--nthreads",
+            "1",
+            "--memory-limit",
+            "2GB",
+            "--no-nanny",
+            "--preload",
+            "traps.py",
+        )
+        while len(self.workers) < count:
+            self.workers.append(self._start("worker", self.address, *options, **env))
+        wait_until(lambda: len(self.client.nthreads()) == count)
+
+    def _start(self, *words, **env):
+        command = [sys.executable, "-m", "dask", *words, *LOOPBACK]
+        env = os.environ | {"DASK_TEMPORARY_DIRECTORY": str(self.folder)} | env
+        log = self.stack.enter_context((self.folder / "log").open("a"))
+        process = subprocess.Popen(command, cwd=self.folder, env=env, stderr=log)
+        self.stack.enter_context(process)
+        self.stack.callback(process.kill)
+        return process
+
+    def _address(self):
+        try:
+            return json.loads((self.folder / "scheduler.json").read_text())["address"]
+        except (OSError, ValueError):
+            return None
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    with ExitStack() as stack:
+        yield Cluster(tmp_path_factory.mktemp("cluster"), stack)
+
+
+@pytest.fixture
+def project(tmp_path):
+    return Project(tmp_path, prices(sites=100))
+
+
+def refusal(project, address, *words):
+    result = project.command("run", "ingest", "--scheduler", address, *words)
+    assert (result.exit_code, last_run(project)["status"]) == (2, "refused"), result.output
+    assert "Traceback" not in result.output
+    return result.output
+
+
+def test_a_scheduler_that_does_not_answer_is_refused(project, monkeypatch):
+    monkeypatch.setattr(connection, "CONNECT_SECONDS", 0.2)
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{deaf.getsockname()[1]}"
+        assert "No Dask scheduler answers" in refusal(project, address)
+        assert "No Dask scheduler answers" in refusal(project, address.replace("tcp", "typo"))
+        assert project.run("ingest").run("ingest", "--scheduler", address).ran == []
+
+
+def test_a_cluster_without_workers_is_refused(cluster, project, monkeypatch):
+    cluster.staff(0)
+    monkeypatch.setattr(connection, "CONNECT_SECONDS", 2)
+    assert "has no workers" in refusal(project, cluster.address)
+
+
+def test_a_worker_with_other_code_is_refused_even_if_it_joins_late(cluster, project, tmp_path):
+    other = shutil.copytree(Path(pipeline.__file__).parent, tmp_path / "other/pipeline")
+    (other / "store.py").write_text("")
+    cluster.staff(1)
+    store, tasks = Store(tmp_path / "out"), [delayed(resources.parse_size)("1kB")]
+    with (
+        connection.connect(cluster.address, resources.Resources(), store, []) as executor,
+        store.workspace(),
+    ):
+        cluster.staff(0)
+        cluster.staff(1)
+        assert executor.compute(tasks, print) == [1000]
+        cluster.staff(0)
+        cluster.staff(1, PYTHONPATH=str(other.parent))
+        with pytest.raises(InputError, match="has other code"):
+            executor.compute(tasks, print)
+    assert "has other code" in refusal(project, cluster.address)
+    cluster.staff(0)
+
+
+def test_a_worker_must_see_the_very_output_folder_and_write_to_it(tmp_path):
+    token = tmp_path / "token"
+    assert "cannot read the output folder" in probe.folder_problem(str(token), "out", [])
+    token.touch()
+    assert probe.folder_problem(str(token), "out", []) is None
+    assert "cannot write" in probe.folder_problem("/proc/self/status", "out", [])
+
+
+def test_a_limit_too_small_for_the_cluster_is_refused(cluster, project):
+    cluster.staff(2)
+    assert "too small for this cluster" in refusal(
+        project, cluster.address, "--memory-limit", "1GB"
+    )
+
+
+def test_a_source_that_workers_cannot_see_is_refused(cluster, project, monkeypatch):
+    cluster.staff(2)
+    connect = connection.connect
+
+    def connect_once_gone(address, limits, store, sources):
+        sources[0].unlink()
+        return connect(address, limits, store, sources)
+
+    monkeypatch.setattr(connection, "connect", connect_once_gone)
+    assert f"cannot read {project.folder}/in_2011.csv" in refusal(project, cluster.address)
+
+
+def test_bad_input_found_by_a_worker_exits_2(cluster, project):
+    cluster.staff(2)
+    path = project.folder / "in_2016.parquet"
+    prices(sites=100).to_parquet(path)
+    content = path.read_bytes()
+    path.write_bytes(content[:4] + bytes(2000) + content[2004:])  # The footer stays readable.
+    project.source["path"] = path.name
+    project.configure()
+    assert path.name in refusal(project, cluster.address)
+
+
+def test_a_straggler_from_a_terminated_run_cannot_touch_the_next(cluster, project):
+    cluster.staff(2)
+    (cluster.folder / "stall-lattice.set").touch()
+    stalled = cluster.folder / "stall-lattice.sprung"
+    with started(project, "run", "grid", "--scheduler", cluster.address) as process:
+        wait_until(lambda: stalled.exists() or process.poll() is not None)
+        process.send_signal(signal.SIGTERM)
+        log = process.communicate(timeout=PATIENCE)[1]
+    assert process.returncode == 143, log
+    wait_until(lambda: not any(cluster.client.processing().values()))
+    project.configure(grid={"shape": [3, 3]})
+    project.run("grid")
+    stalled.unlink()
+    wait_until(
+        lambda: (
+            not any(cluster.client.run(lambda dask_worker: len(dask_worker.active_keys)).values())
+        )
+    )
+    assert len(project.read("lattice")) == 9 * 4
+    assert project.command("catalog", "--verify").exit_code == 0
+    assert not (project.folder / "out/.haarcast/work").exists()
+
+
+@pytest.fixture(scope="module")
+def local(tmp_path_factory):
+    project = Project(tmp_path_factory.mktemp("local"), prices(sites=1500, years=4), QUICK)
+    return project.run("--workers", "1")
+
+
+@pytest.mark.parametrize("kill", [False, True], ids=["whole", "a worker dies"])
+def test_all_stages_in_small_tiles_match_a_local_run(cluster, local, tmp_path, monkeypatch, kill):
+    cluster.staff(2)
+    monkeypatch.setattr(resources, "MAX_TASK_BYTES", 500_000)
+    if kill:
+        (cluster.folder / "die-predictions.set").touch()
+    project = Project(tmp_path, prices(sites=1500, years=4), QUICK)
+    project.run("--scheduler", cluster.address)
+    assert project.ran == [stage.name for stage in STAGES]
+    assert sum(worker.poll() is None for worker in cluster.workers) == 2 - kill
+    assert len(project.files("forecasts")) > len(local.files("forecasts"))
+    rows = {name: n for stage in stage_runs(local).values() for name, n in stage["rows"].items()}
+    assert rows == {name: n for s in stage_runs(project).values() for name, n in s["rows"].items()}
+    project.assert_same(local, [name for name in rows if rows[name]])
+    assert project.command("catalog", "--verify").exit_code == 0
+    assert not list(project.folder.glob("out/[!.]*/**/.*"))
+    assert (
+        last_run(project)["peak_memory_bytes"]
+        > 200e6 + stage_runs(local)["ingest"]["peak_memory_bytes"]
+    )
+
+
+def test_losing_the_scheduler_exits_1(project, tmp_path_factory):
+    with ExitStack() as stack:
+        cluster = Cluster(tmp_path_factory.mktemp("doomed"), stack)
+        cluster.staff(1)
+        cluster.client.close()
+        (cluster.folder / "stall-points.set").touch()
+        with started(project, "run", "ingest", "--scheduler", cluster.address) as process:
+            wait_until(lambda: any(cluster.folder.glob("*.sprung")) or process.poll() is not None)
+            cluster.scheduler.kill()
+            log = process.communicate(timeout=PATIENCE)[1]
+    assert process.returncode == 1, log
+    assert "Lost contact with the cluster" in log
+    assert "Traceback" not in log
