@@ -99,7 +99,8 @@ def connect(
 
 
 def _client(address: str) -> Any:
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)  # We word the failures.
+    for name in ("distributed", "distributed.client"):
+        logging.getLogger(name).setLevel(logging.CRITICAL)  # We word the failures.
     try:
         return Client(address, timeout=CONNECT_SECONDS, set_as_default=False, name="haarcast")
     except (OSError, ValueError, TypeError) as error:

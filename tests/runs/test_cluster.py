@@ -258,4 +258,4 @@ def test_losing_the_scheduler_exits_1(project, tmp_path_factory):
             log = process.communicate(timeout=PATIENCE)[1]
     assert process.returncode == 1, log
     assert "Lost contact with the cluster" in log
-    assert "Traceback" not in log
+    assert "Traceback" not in log, log
