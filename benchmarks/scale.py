@@ -68,9 +68,8 @@ def watch(folder, flags):
         process = psutil.Popen([HAARCAST, "run", *flags], cwd=folder, stderr=file)
         while process.poll() is None:
             stage = ["", *re.findall(r"(\w+): running", log.read_text())][-1]
-            for _ in range(4):
-                peaks[stage] = max(peaks.get(stage, 0), resident_bytes(process))
-                time.sleep(0.025)
+            peaks[stage] = max(peaks.get(stage, 0), resident_bytes(process))
+            time.sleep(0.1)
     if process.returncode:
         sys.exit(log.read_text())
     seconds = {

@@ -69,7 +69,10 @@ def calibrate(model: EnsembleModel, windows: Sequence[Window], data: Observation
 
 def _from_hidden_sites(model: EnsembleModel, held: _HeldOut) -> Calibration:
     grid = np.linspace(_SHARPNESSES[0], _SHARPNESSES[-1], 9).tolist()
-    sharpness = min(grid, key=lambda each: (held.at(each, model.frame_count)[0] ** 2).sum())
+    # Unweighted, the few wildest sites would choose for all.
+    expected = (held.variance + model.profile.noise) * local_factor(held.roughness, 1.0)
+    weighted = held._replace(errors=held.errors / np.sqrt(expected))
+    sharpness = min(grid, key=lambda each: (weighted.at(each, model.frame_count)[0] ** 2).sum())
     errors, variance = held.at(sharpness, model.frame_count)
     power = _choose_power(errors, variance + model.profile.noise, held.roughness)
     return Calibration(
