@@ -1,5 +1,6 @@
 """A real scheduler and real workers, all on loopback."""
 
+import gc
 import json
 import os
 import shutil
@@ -107,6 +108,12 @@ class Cluster:
 def cluster(tmp_path_factory):
     with ExitStack() as stack:
         yield Cluster(tmp_path_factory.mktemp("cluster"), stack)
+
+
+@pytest.fixture(autouse=True)
+def no_stale_clients():
+    """A client that failed to connect closes when collected, which can block the next's start."""
+    gc.collect()
 
 
 @pytest.fixture
