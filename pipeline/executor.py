@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, Protocol
 
+from pipeline.memory import release_freed_memory
 from pipeline.reporter import Progress
 
 BLAS_VARIABLES = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
@@ -48,6 +49,7 @@ class Threads:
             progress(done, done + sum(len(state[k]) for k in ("ready", "waiting", "running")))
 
         pa.set_cpu_count(self.workers)
+        release_freed_memory()
         with _pool(self.workers) as pool, Callback(posttask=after_task):
             return list(compute_graph(*tasks, scheduler="threads", pool=pool))
 

@@ -1,5 +1,6 @@
-"""Measure the peak of resident memory while some work goes on."""
+"""Resident memory: its peak while some work goes on, and giving back what was freed."""
 
+import ctypes
 import sys
 import threading
 from collections.abc import Callable, Iterator
@@ -31,6 +32,15 @@ def resident_bytes() -> int:
     import psutil
 
     return int(psutil.Process().memory_info().rss)
+
+
+def release_freed_memory() -> None:
+    """Arrow and glibc each keep what they freed, where the other cannot use it."""
+    import pyarrow as pa
+
+    pa.default_memory_pool().release_unused()
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 def _high_water_mark() -> int:

@@ -29,35 +29,52 @@ from stages.storage import Box, SpatialIndex, write_table
 
 _COVARIANCES = ("cov_11", "cov_12", "cov_13", "cov_22", "cov_23", "cov_33")
 _SMOOTHED = tuple(f"smoothed_{name}" for name in CONTRASTS)
-_BYTES_PER_STATE = 700
+_BYTES_PER_ROW = 400
+_BYTES_PER_STATE = 500
 
 
 def build_states(context: Context) -> None:
     """Cells are independent, so each tile filters those whose centres it holds."""
     fitted, index = Fitted.of(context), index_of(context.inputs["coefficients"].files)
-    years = fitted.summary.years
-    states_per_row = (years[-1] - years[0] + 1) / len(years)
-    capacity = int(context.task_bytes / (_BYTES_PER_STATE * states_per_row))
-    tiles = plan_tiles(context, fitted.domain, [index], capacity)
+    span = fitted.summary.years[-1] - fitted.summary.years[0] + 1
+    rows = context.task_bytes // 2 // _BYTES_PER_ROW
+    cells = max(context.task_bytes // 2 // (_BYTES_PER_STATE * span), 1)
+    tiles = plan_tiles(context, fitted.domain, [index], rows)
     out = context.destination("states")
     tasks = [
-        delayed(_filter_tile)(index.within(tile.owned), tile.owned, fitted, out, part)
-        for part, tile in enumerate(tiles)
+        delayed(_filter_tile)(
+            index.within(tile.owned), tile.owned, fitted, cells, out, number, len(tiles)
+        )
+        for number, tile in enumerate(tiles)
     ]
     context.compute("Kalman filter", tasks)
 
 
 def _filter_tile(
-    index: SpatialIndex, box: Box, fitted: Fitted, out: Destination, part: int
+    index: SpatialIndex,
+    box: Box,
+    fitted: Fitted,
+    most_cells: int,
+    out: Destination,
+    number: int,
+    tiles: int,
 ) -> None:
-    model, years = fitted.matsuda, range(fitted.summary.years[0], fitted.summary.years[-1] + 1)
+    """A cell seen in one year has a state in every year, so rows alone do not bound the work."""
     signal = [
-        table.filter(pc.less_equal(table["level"], model.depth))
+        table.filter(pc.less_equal(table["level"], fitted.matsuda.depth))
         for table in index.batches(box, CELL_COLUMNS)
     ]
     if not any(map(len, signal)):
         return
-    cells, year = as_cells(pa.concat_tables(signal))
+    rows = pa.concat_tables(signal)
+    batch = np.unique(rows["cell"].to_numpy(), return_inverse=True)[1] // most_cells
+    for each in range(batch.max() + 1):
+        _filter_cells(rows.filter(batch == each), fitted, out, each * tiles + number)
+
+
+def _filter_cells(rows: pa.Table, fitted: Fitted, out: Destination, part: int) -> None:
+    model, years = fitted.matsuda, range(fitted.summary.years[0], fitted.summary.years[-1] + 1)
+    cells, year = as_cells(rows)
     series = collect_series(cells, year - years[0], len(years))
     filtered, smoothed = filter_and_smooth(series, model.dynamics(series.key), model.noise)
     for period, state in enumerate(year_states(series, smoothed, fitted.summary)):

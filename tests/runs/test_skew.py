@@ -3,10 +3,12 @@
 import numpy as np
 import pytest
 
+from stages.modelling import states
 from stages.modelling.ensemble import TileData
 from tests.runs.project import Project, prices
 
 TASK_BYTES = 500_000
+PAPER = {"fit": {"method": "paper"}}
 
 
 def one_town(rows):
@@ -37,3 +39,20 @@ def test_no_task_reads_the_crowd_whole(tmp_path, monkeypatch, skew):
     assert 0 < max(sizes) < len(rows) / 3
     assert len(project.read("predictions")) == len(rows)
     assert project.answers_are_finite("predictions")
+
+
+def test_cells_seen_in_one_year_are_filtered_a_few_at_a_time(tmp_path, monkeypatch):
+    rows = one_year(prices(sites=4000, years=10))
+    whole, parted = (Project(tmp_path / name, rows, PAPER, transform="log") for name in "ab")
+    whole.run("filter")
+    sizes, collect = [], states.collect_series
+
+    def measured(*arguments):
+        series = collect(*arguments)
+        sizes.append(series.counts[..., 0].size)
+        return series
+
+    monkeypatch.setattr(states, "collect_series", measured)
+    parted.run_in_small_tasks(TASK_BYTES, ["filter"])
+    assert 0 < max(sizes) <= TASK_BYTES / 1000
+    parted.assert_same(whole, ["states"])
