@@ -135,6 +135,21 @@ def list_datasets(
 
 @app.command()
 @short_errors()
+def export(
+    context: typer.Context,
+    dataset: Annotated[str, typer.Argument(help="One that `haarcast catalog` lists.")],
+    file: Annotated[Path, typer.Argument(help="Ends in .csv, .parquet, .geoparquet or .nc.")],
+    path: CatalogOption = DEFAULT_CATALOG,
+) -> None:
+    """Write a dataset as one CSV, GeoParquet or NetCDF file, with its coordinate system."""
+    from pipeline.export import export_dataset
+
+    rows = export_dataset(dataset, file, path, context.obj)
+    say(f"Wrote {rows:,} rows to {file}")
+
+
+@app.command()
+@short_errors()
 def simulate(
     folder: Annotated[Path, typer.Argument(help="Where to write. Created if need be.")],
     sites: Annotated[int, typer.Option(min=1, metavar="N", help="Number of sites.")] = 600,

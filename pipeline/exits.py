@@ -9,13 +9,14 @@ from typing import NoReturn
 
 import typer
 
-from pipeline.errors import ClusterError, LockedError, StageError
+from pipeline.errors import ClusterError, LoadError, LockedError, StageError
 from pipeline.reporter import say
 from pipeline.signals import Terminated
 from stages.contract import InputError
 
 _EXPECTED = (
     InputError,
+    LoadError,
     LockedError,
     StageError,
     ClusterError,
@@ -52,7 +53,7 @@ def diagnose(error: BaseException) -> tuple[Status, str]:
     if signal := _signal_behind(error):
         status = Status.TERMINATED if isinstance(signal, Terminated) else Status.INTERRUPTED
         return status, f"{status.name.capitalize()}. Finished stages and years are kept."
-    if isinstance(error, InputError):
+    if isinstance(error, InputError | LoadError):
         return Status.BAD_INPUT, str(error)
     if isinstance(error, LockedError):
         return Status.LOCKED, str(error)

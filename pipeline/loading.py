@@ -11,6 +11,7 @@ from pipeline.errors import LoadError, suggest
 if TYPE_CHECKING:
     import xarray as xr
 
+    from pipeline.lockfile import DatasetRecord
     from pipeline.store import Store
 
 
@@ -29,10 +30,15 @@ def load(dataset: str, catalog: str | os.PathLike[str] = "catalog.yaml") -> xr.D
         store = Store(read_output_folder(Path(catalog)))
     except InputError as error:
         raise LoadError(str(error)) from None
+    record = readable_record(store, dataset)
+    return open_dataset(record.stored(store.output), store.record.columns(dataset), record.summary)
+
+
+def readable_record(store: Store, dataset: str) -> DatasetRecord:
+    """The record of a table whose files are all in place. Raises `LoadError` for any other."""
     _check_built(store, dataset)
     _check_files(store, dataset)
-    record = store.record.datasets[dataset]
-    return open_dataset(record.stored(store.output), store.record.columns(dataset), record.summary)
+    return store.record.datasets[dataset]
 
 
 def _check_built(store: Store, dataset: str) -> None:
@@ -42,6 +48,8 @@ def _check_built(store: Store, dataset: str) -> None:
     if dataset not in built:
         raise LoadError(f"No dataset {dataset!r} has been built. {suggest(dataset, built)}")
     record = built[dataset]
+    if record.files and not record.columns:
+        raise LoadError(f"{dataset!r} is not a table. Open {store.output / record.files[0].path}.")
     if not record.columns:
         why = " ".join(record.notices)
         raise LoadError(f"The stage {record.stage} wrote no rows of {dataset!r}. {why}".rstrip())

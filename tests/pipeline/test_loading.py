@@ -89,3 +89,14 @@ def test_the_package_and_the_command_import_no_heavy_library():
     code = "import sys, pipeline.cli; print(*sys.modules)"
     modules = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert {"numpy", "pyarrow", "dask", "numba", "xarray"}.isdisjoint(modules)
+
+
+def test_a_dataset_that_is_no_table_points_to_its_file(project):
+    def write(settings, context):
+        (context.destination("totals").folder / "page.html").write_text("<p>")
+        return {}
+
+    project.change_stage("total", build=write)
+    project.run("total")
+    with pytest.raises(LoadError, match=r"not a table. Open .*page\.html"):
+        load("totals", project.catalog)
