@@ -1,20 +1,35 @@
 """The settings and columns that `predict` and `forecast` share."""
 
 from pathlib import Path
+from typing import Any, ClassVar
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from stages.contract import Column, Settings
+from stages.readers.reading import Reading
+
+
+class TargetFile(Reading):
+    """A file of targets: its path alone, or a block that also says how to read it."""
+
+    block: ClassVar[str] = "targets"
+
+    path: str
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_path(cls, given: Any) -> Any:
+        return {"path": given} if isinstance(given, str) else given
 
 
 class Answering(Settings):
-    targets: str | None = None
+    targets: TargetFile | None = None
     coverage: float = Field(0.95, gt=0, lt=1)
     map_cells: int = Field(20_000, ge=100, le=4_000_000)
 
 
 def target_files(settings: Answering, folder: Path) -> list[Path]:
-    return [] if settings.targets is None else [folder / settings.targets]
+    return [] if settings.targets is None else [folder / settings.targets.path]
 
 
 _ANSWERS = (

@@ -11,7 +11,7 @@ _X = Column("x", "First coordinate, as in the source", "coordinate")
 _Y = Column("y", "Second coordinate, as in the source", "coordinate")
 _ORIGINAL = Column("original", "The value before the transform")
 _FILE = Column("file", "The source file, relative to the catalog")
-_LINE = Column("line", "The row's line in a CSV file or its number in a Parquet file, from 1")
+_LINE = Column("line", "The row's line in a text file or sheet, or else its number, from 1")
 
 POINTS = Dataset(
     "points",

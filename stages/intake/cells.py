@@ -1,5 +1,9 @@
-"""Columns of any type as numbers, years or labels. A cell's result never depends on another's."""
+"""Columns of any type as numbers, years or labels. A cell's result never depends on another's.
 
+`numbers_in` and `years_in` read a column of a batch by its file's conventions.
+"""
+
+import unicodedata
 from collections.abc import Sequence
 
 import numpy as np
@@ -7,7 +11,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from stages.contract import InputError
+from stages.intake.dates import years_of_dates
 from stages.intake.source import LAST_YEAR
+from stages.readers.decimals import GAPS, number_pattern
+from stages.readers.table import Batch
 
 Floats = NDArray[np.float64]
 Mask = NDArray[np.bool_]
@@ -15,38 +23,55 @@ Mask = NDArray[np.bool_]
 _NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
 _BLANKS = ("", "na", "n/a", "#n/a", "nan", "null")
 _EXACT_INTEGERS = 2.0**53
+# The minus sign, and the full-width signs and digits of East Asian keyboards.
+_TO_ASCII = {"\u2212": "-"} | {chr(ord(sign) + 0xFEE0): sign for sign in "+-.0123456789"}
+_COMBINING = r"[\pM\x{1160}-\x{11ff}]"
 
 
-def as_numbers(column: pa.ChunkedArray) -> Floats:
-    """The cells as floats, with NaN for each that is not a finite number."""
+def numbers_in(batch: Batch, name: str) -> Floats:
+    """A column as floats, with NaN for each cell that is not a finite number.
+
+    Raises an `InputError` if the file leaves open what the column's `1,234` means.
+    """
+    if doubt := batch.decimals.doubts.get(name):
+        raise InputError(doubt)
+    return _as_numbers(batch.cells[name], batch.decimals.mark(name))
+
+
+def years_in(batch: Batch, name: str) -> Floats:
+    """A column of whole numbers or dates as years, with NaN for anything else."""
+    column = batch.cells[name]
+    if pa.types.is_date(column.type) or pa.types.is_timestamp(column.type):
+        column = pc.year(column)
+    numbers = _as_numbers(column, batch.decimals.mark(name))
+    whole = (numbers == np.floor(numbers)) & (numbers >= 0) & (numbers <= LAST_YEAR)
+    years = np.where(whole, numbers, np.nan)
+    if (others := np.flatnonzero(~whole)).size:
+        years[others] = years_of_dates(as_labels(column.take(others)))
+    return years
+
+
+def _as_numbers(column: pa.ChunkedArray, mark: str | None = None) -> Floats:
     column = _decoded(column)
     if pa.types.is_integer(column.type) or pa.types.is_floating(column.type):
         parsed = column.cast(pa.float64(), safe=False)
     else:
-        parsed = _parse_numbers(_as_text(column))
+        parsed = _parse_numbers(_as_text(column), mark)
     numbers = parsed.to_numpy()
     # Adding zero turns -0.0 into 0.0. They sort as equals, so their order would be arbitrary.
     return np.where(np.isfinite(numbers), numbers + 0.0, np.nan)
-
-
-def as_years(column: pa.ChunkedArray) -> Floats:
-    """Whole numbers and typed dates as years, with NaN for anything else."""
-    if pa.types.is_date(column.type) or pa.types.is_timestamp(column.type):
-        column = pc.year(column)
-    years = as_numbers(column)
-    return np.where((years == np.floor(years)) & (years >= 0) & (years <= LAST_YEAR), years, np.nan)
 
 
 def as_labels(column: pa.ChunkedArray) -> pa.ChunkedArray:
     """The cells as trimmed text, empty where null. A whole float is spelled as an integer."""
     column = _decoded(column)
     if pa.types.is_floating(column.type):
-        numbers = as_numbers(column)
+        numbers = _as_numbers(column)
         whole = (numbers == np.floor(numbers)) & (np.abs(numbers) < _EXACT_INTEGERS)
         integers = pa.array(np.where(whole, numbers, 0).astype(np.int64)).cast(pa.string())
         column = pc.if_else(whole, integers, _as_text(column))
         column = pc.if_else(np.isnan(numbers), "", column)
-    return pc.utf8_trim_whitespace(_as_text(column)).fill_null("")
+    return _composed(pc.utf8_trim_whitespace(_as_text(column)).fill_null(""))
 
 
 def as_levels(column: pa.ChunkedArray) -> pa.ChunkedArray:
@@ -69,17 +94,46 @@ def is_missing(column: pa.ChunkedArray, numbers: Floats, codes: Sequence[float |
 
 
 def _numeric_codes(codes: Sequence[float | str], stored_as: pa.DataType) -> Floats:
-    numbers = as_numbers(pa.chunked_array([[str(code) for code in codes]], pa.string()))
+    numbers = _as_numbers(pa.chunked_array([[str(code) for code in codes]], pa.string()))
     # A code such as -9999.9 is a different number once a file holds it in single precision.
     return numbers.astype(np.float32).astype(np.float64) if stored_as == pa.float32() else numbers
 
 
-def _parse_numbers(text: pa.ChunkedArray) -> pa.ChunkedArray:
+def _parse_numbers(text: pa.ChunkedArray, mark: str | None) -> pa.ChunkedArray:
     try:
-        return text.cast(pa.float64())
+        if mark != ",":
+            return text.cast(pa.float64())
+        if not pc.any(pc.match_substring(text, ".")).as_py():
+            return pc.replace_substring(text, ",", ".").cast(pa.float64())
     except pa.ArrowInvalid:
-        text = pc.utf8_trim_whitespace(text)
-        return pc.if_else(pc.match_substring_regex(text, _NUMBER), text, None).cast(pa.float64())
+        pass  # Some cell needs the slower way.
+    text = _with_ascii_digits(pc.utf8_trim_whitespace(text))
+    pattern = number_pattern(mark) if mark else _NUMBER
+    text = pc.if_else(pc.match_substring_regex(text, pattern), text, None)
+    text = pc.replace_substring_regex(text, f"{GAPS}|[{'.' if mark == ',' else ','}]", "")
+    return (pc.replace_substring(text, ",", ".") if mark == "," else text).cast(pa.float64())
+
+
+def _with_ascii_digits(text: pa.ChunkedArray) -> pa.ChunkedArray:
+    if _holds(text, f"[{''.join(_TO_ASCII)}]"):
+        for sign, plain in _TO_ASCII.items():
+            text = pc.replace_substring(text, sign, plain)
+    return text
+
+
+def _composed(text: pa.ChunkedArray) -> pa.ChunkedArray:
+    """One spelling for an accented letter, which some systems store as two characters."""
+    if not _holds(text, _COMBINING):
+        return text
+    distinct = pc.unique(text)
+    composed = pa.array([unicodedata.normalize("NFC", each) for each in distinct.to_pylist()])
+    return composed.take(pc.index_in(text, distinct))
+
+
+def _holds(text: pa.ChunkedArray, beyond_ascii: str) -> bool:
+    if pc.all(pc.string_is_ascii(text)).as_py():
+        return False
+    return bool(pc.any(pc.match_substring_regex(text, beyond_ascii)).as_py())
 
 
 def _as_text(column: pa.ChunkedArray) -> pa.ChunkedArray:

@@ -9,7 +9,8 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from stages.contract import InputError
-from stages.intake.cells import Floats, Mask, as_labels, as_levels, as_numbers, as_years, is_missing
+from stages.intake.cells import Floats, Mask, as_labels, as_levels, is_missing, numbers_in, years_in
+from stages.intake.dates import has_short_year
 from stages.intake.geography import footprint, off_the_globe, why_off_the_globe
 from stages.intake.ledger import FileFacts
 from stages.intake.rejections import OUTSIDE_YEARS, RAGGED, SCHEMA
@@ -44,11 +45,14 @@ class Screen:
     def years(self, name: str, optional: bool = False) -> Floats:
         """The years, with NaN where there is none."""
         column = self.batch.cells[name]
-        years = as_years(column)
+        years = years_in(self.batch, name)
         missing = is_missing(column, years, ())
         if not optional:
             self.reject(missing, f"{name} is missing")
-        self.reject(np.isnan(years) & ~missing, f"{name} is not a year from 0 to {LAST_YEAR}")
+        if (unread := np.isnan(years) & ~missing).any():
+            short = has_short_year(as_labels(column))
+            self.reject(short, f"{name} is a date with a two-digit year, and needs four digits")
+        self.reject(unread, f"{name} is not a year from 0 to {LAST_YEAR}")
         return years
 
     def words_over_numbers(self, name: str, rows: Mask) -> int:
@@ -57,7 +61,7 @@ class Screen:
         return int(2 * words.sum() - words.size)
 
     def _parse(self, name: str) -> tuple[Floats, Mask]:
-        numbers = as_numbers(self.batch.cells[name])
+        numbers = numbers_in(self.batch, name)
         return numbers, is_missing(self.batch.cells[name], numbers, self._codes)
 
 
@@ -78,6 +82,7 @@ class Rules:
     source: Source
     file: str
     year_in_name: int
+    """The year in the name of the file or of the value's column."""
     in_degrees: bool
     categorical: tuple[str, ...]
 

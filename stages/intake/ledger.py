@@ -32,7 +32,7 @@ class FileFacts:
         self.read += later.read
         self.years.update(later.years)
         self.reasons.update(later.reasons)
-        self.first_fault = self.first_fault or later.first_fault
+        self.first_fault = min(filter(None, (self.first_fault, later.first_fault)), default=None)
         self.words_over_numbers.update(later.words_over_numbers)
         for side, extent in later.footprint.items():
             self.footprint[side] = enclosing([extent, self.footprint.get(side, extent)])

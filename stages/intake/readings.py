@@ -21,6 +21,7 @@ from stages.intake.chunks import (
 from stages.intake.geography import System
 from stages.intake.ledger import FileFacts, Ledger, key_of
 from stages.intake.source import Source
+from stages.intake.wide import by_year, value_columns
 from stages.readers.formats import open_table
 from stages.readers.paths import display_name, year_in_name
 from stages.readers.table import Piece
@@ -108,7 +109,8 @@ def _gather(
     paths = {display_name(path, context.folder): path for path in context.user_files}
     hashes = {name: context.user_files[path] for name, path in sorted(paths.items())}
     unchanged = [name for name in hashes if before.hashes.get(name) == hashes[name]]
-    years = _years_in_names(list(hashes)) if source.columns.year is None else Counter[str]()
+    dated = source.columns.year is not None or source.columns.is_wide
+    years = Counter[str]() if dated else _years_in_names(list(hashes))
     in_degrees = system.units == "degrees"
     fresh = {
         paths[name]: Rules(source, name, years[name], in_degrees, tuple(categorical))
@@ -146,28 +148,34 @@ def _parse_files(files: dict[Path, Rules], context: Context) -> dict[str, FileRo
     size = batch_bytes(context)
     splits = (partial(_split, path, rules, size) for path, rules in files.items())
     split = zip(files.values(), run_tasks(context, "open files", splits), strict=True)
-    jobs = [(piece, rules) for rules, pieces in split for piece in pieces]
+    jobs = [(piece, names, rules) for rules, (pieces, names) in split for piece in pieces]
     parses = (
-        partial(_parse_piece, piece, rules, context.scratch / f"read-{number}")
-        for number, (piece, rules) in enumerate(jobs)
+        partial(_parse_piece, piece, names, rules, context.scratch / f"read-{number}")
+        for number, (piece, names, rules) in enumerate(jobs)
     )
     parsed: dict[str, FileRows] = defaultdict(FileRows)
-    for (_, rules), rows in zip(jobs, run_tasks(context, "check rows", parses), strict=True):
+    for (*_, rules), rows in zip(jobs, run_tasks(context, "check rows", parses), strict=True):
         parsed[rules.file].add(rows)
     return parsed
 
 
-def _split(path: Path, rules: Rules, size: int) -> tuple[Piece, ...]:
-    table = open_table(path, rules.file, size)
-    table.require(rules.source.columns.by_role.values(), "Correct source.columns.")
-    table.require(rules.source.covariates, "Correct source.covariates.")
-    return table.pieces
+def _split(path: Path, rules: Rules, size: int) -> tuple[tuple[Piece, ...], list[str]]:
+    """A file's pieces, and the columns to read from them."""
+    source = rules.source
+    table = open_table(path, rules.file, size, source, source.number_names)
+    table = table.respelled(source.column_names)
+    roles = [name for role, name in source.columns.by_role.items() if role != "value"]
+    roles += value_columns(table, source.columns)
+    table.require(roles, "Correct source.columns.")
+    table.require(source.covariates, "Correct source.covariates.")
+    return table.pieces, list(dict.fromkeys([*roles, *source.covariates]))
 
 
-def _parse_piece(piece: Piece, rules: Rules, stem: Path) -> FileRows:
+def _parse_piece(piece: Piece, names: list[str], rules: Rules, stem: Path) -> FileRows:
     rows = FileRows()
-    for number, batch in enumerate(piece.batches(rules.source.column_names)):
-        checked = rules.check(batch)
+    parts = (part for batch in piece.batches(names) for part in by_year(batch, rules))
+    for number, (batch, its_rules) in enumerate(parts):
+        checked = its_rules.check(batch)
         years = spill_groups(checked.readings, checked.years, Path(f"{stem}-{number}"))
         rejected = spill(checked.rejected, stem.with_name(f"rejected-{stem.name}-{number}"))
         rows.add(FileRows(checked.facts, {year: [years[year]] for year in years}, [rejected]))

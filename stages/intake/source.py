@@ -5,6 +5,8 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, FiniteFloat, model_validator
 
 from stages.contract import Settings
+from stages.readers.names import YEAR
+from stages.readers.reading import Reading
 
 LAST_YEAR = 9999
 
@@ -30,6 +32,17 @@ class Columns(Settings):
     def by_role(self) -> dict[str, str]:
         return self.model_dump(exclude_none=True)
 
+    @property
+    def is_wide(self) -> bool:
+        """Whether `value` names one column for each year."""
+        return YEAR in self.value
+
+    @model_validator(mode="after")
+    def _year_has_one_place(self) -> Self:
+        if self.value.count(YEAR) + (self.year is not None) > 1:
+            raise ValueError(f"give the year once: as {YEAR} in value, or as the column year")
+        return self
+
     @model_validator(mode="after")
     def _axes_differ(self) -> Self:
         if self.x == self.y:
@@ -37,7 +50,7 @@ class Columns(Settings):
         return self
 
 
-class Source(Settings):
+class Source(Reading):
     """Where the measurements are and how to read them."""
 
     path: str | Annotated[tuple[str, ...], Field(min_length=1)]
@@ -58,6 +71,12 @@ class Source(Settings):
     def column_names(self) -> list[str]:
         """Every column to read, once."""
         return list(dict.fromkeys([*self.columns.by_role.values(), *self.covariates]))
+
+    @property
+    def number_names(self) -> list[str]:
+        """The columns that show the decimal mark. Ids, codes and dates only look like numbers."""
+        covariates = (name for name in self.covariates if name not in self.categorical)
+        return [self.columns.x, self.columns.y, self.columns.value, *covariates]
 
     @property
     def years_read(self) -> tuple[int, int]:

@@ -12,7 +12,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from haarcast.domain import Domain
+from stages.answering import TargetFile
 from stages.contract import Context, Destination, InputError
+from stages.intake.cells import as_labels
 from stages.intake.checks import Screen, require_degrees
 from stages.intake.chunks import Chunk, batch_bytes, batches_of, load, run_tasks, spill, task_rows
 from stages.intake.morton import morton_keys
@@ -20,6 +22,7 @@ from stages.intake.projection import Projection
 from stages.intake.sorting import KEY, Sorting, write_sorted
 from stages.intake.text_types import Kind, converted, kind_of
 from stages.readers.formats import open_table
+from stages.readers.names import YEAR
 from stages.readers.paths import display_name
 from stages.readers.table import Batch, Piece, TableFile
 from stages.storage import SpatialIndex
@@ -35,7 +38,7 @@ class _Parked:
     kinds: dict[str, Kind]
 
 
-def stage_targets(path: Path, attrs: Mapping[str, Any], context: Context) -> SpatialIndex:
+def stage_targets(file: TargetFile, attrs: Mapping[str, Any], context: Context) -> SpatialIndex:
     """Copy a targets file to scratch in spatial order. `attrs` are those of `points`.
 
     The copy has the file's own columns less the year, and adds `target_row` (from 0), `_year`
@@ -43,7 +46,7 @@ def stage_targets(path: Path, attrs: Mapping[str, Any], context: Context) -> Spa
     """
     scratch = Path(tempfile.mkdtemp(prefix="targets-", dir=context.scratch))
     scratch.chmod(context.scratch.stat().st_mode)  # Workers may run as another user.
-    table = _open(path, attrs, context)
+    table = _open(file, attrs, context)
     reader = _Reader(table.name, table.columns, table.typed, dict(attrs))
     calls = (
         partial(reader.park, piece, scratch / f"read-{number}")
@@ -55,19 +58,28 @@ def stage_targets(path: Path, attrs: Mapping[str, Any], context: Context) -> Spa
     shares = _shares(parked, Domain(**attrs["domain"]), context)
     sorting = Sorting(shares, ("_east", "_north", "target_row"), Destination(scratch).file)
     write_sorted(context, "targets", [sorting], scratch)
-    return SpatialIndex.of((file, None) for file in sorted(scratch.glob("part-*.parquet")))
+    return SpatialIndex.of((part, None) for part in sorted(scratch.glob("part-*.parquet")))
 
 
-def _open(path: Path, attrs: Mapping[str, Any], context: Context) -> TableFile:
-    path = context.folder / path
-    table = open_table(path, display_name(path, context.folder), batch_bytes(context))
-    needed = [attrs["columns"]["x"], attrs["columns"]["y"]]
-    needed += [covariate["name"] for covariate in attrs["covariates"]]
+def _open(file: TargetFile, attrs: Mapping[str, Any], context: Context) -> TableFile:
+    path, axes = context.folder / file.path, [attrs["columns"]["x"], attrs["columns"]["y"]]
+    needed = axes + [each["name"] for each in attrs["covariates"]]
+    numbers = axes + [each["name"] for each in attrs["covariates"] if each["kind"] == "numeric"]
+    optional = filter(None, [_year_column(attrs), attrs["columns"].get("site")])
+    name = display_name(path, context.folder)
+    table = open_table(path, name, batch_bytes(context), file, numbers)
+    table = table.respelled([*needed, *optional])
     table.require([*needed, *table.columns], "Targets use the source's column names.")
     for name in _ADDED:
         if name in table.columns:
             raise InputError(f"{table.name}: the column name '{name}' is reserved. Rename it.")
     return table
+
+
+def _year_column(attrs: Mapping[str, Any]) -> str | None:
+    """The source's year column. For a source with a column a year, it is `year`."""
+    columns: Mapping[str, str] = attrs["columns"]
+    return "year" if YEAR in columns["value"] else columns.get("year")
 
 
 @dataclass(frozen=True)
@@ -82,7 +94,8 @@ class _Reader:
         for number, batch in enumerate(piece.batches(self.columns)):
             if len(table := self._check(batch)):
                 chunk = spill(table, Path(f"{stem}-{number}"))
-                kinds = {name: kind_of(table[name]) for name in self._untyped(table)}
+                mark = batch.decimals.usual or "."
+                kinds = {name: kind_of(table[name], mark) for name in self._untyped(table)}
                 parked.append(_Parked(chunk, table.nbytes, kinds))
         return parked
 
@@ -94,9 +107,11 @@ class _Reader:
         return [] if self.typed else [name for name in text if name not in labels]
 
     def _check(self, batch: Batch) -> pa.Table:
-        screen, year = Screen(batch), self.attrs["columns"].get("year")
+        screen, year = Screen(batch), _year_column(self.attrs)
         columns = {name: batch.cells[name] for name in self.columns if name != year}
         columns |= {each["name"]: _covariate(screen, each) for each in self.attrs["covariates"]}
+        if not self.typed and (site := self.attrs["columns"].get("site")) in columns:
+            columns[site] = as_labels(columns[site])
         years = np.full(len(batch.lines), np.nan)
         if year in self.columns:
             years = screen.years(year, optional=True)

@@ -23,9 +23,10 @@ _PATTERNS = {Kind.EMPTY: "^$", Kind.INTEGER: _INTEGER, Kind.DECIMAL: _DECIMAL}
 _TYPES = {Kind.INTEGER: pa.int64(), Kind.DECIMAL: pa.float64()}
 
 
-def kind_of(text: pa.ChunkedArray) -> Kind:
+def kind_of(text: pa.ChunkedArray, decimal_mark: str) -> Kind:
     for kind, pattern in _PATTERNS.items():
-        if pc.all(pc.match_substring_regex(text, pattern)).as_py():
+        marked = pattern.replace(r"\.", f"[{decimal_mark}]")
+        if pc.all(pc.match_substring_regex(pc.ascii_trim(text, " "), marked)).as_py():
             return kind
     return Kind.TEXT
 
@@ -34,4 +35,5 @@ def converted(text: pa.ChunkedArray, kind: Kind) -> pa.ChunkedArray:
     """The column in its kind's type. Among numbers, an empty cell becomes null."""
     if kind not in _TYPES:
         return text
+    text = pc.replace_substring(pc.ascii_trim(text, " "), ",", ".")
     return pc.if_else(pc.equal(text, ""), None, text).cast(_TYPES[kind])

@@ -1,7 +1,5 @@
 """The graphs of `predict` and `forecast`: a task for each tile kriges and writes its places."""
 
-from pathlib import Path
-
 from dask.delayed import delayed
 
 from stages.answering import Answering
@@ -25,9 +23,9 @@ def build_predictions(settings: Answering, context: Context) -> Attrs:
     points, out = context.inputs["points"], context.destination("predictions")
     years = tuple(points.years)
     request = Request(_targets(settings, context) or index_of(points.files), years, out)
-    if len(years) == 1 and (others := request.named_years() - set(years)):
+    if settings.targets and len(years) == 1 and (others := request.named_years() - set(years)):
         raise InputError(
-            f"{settings.targets} asks for {min(others)}, but the source has only {years[0]}. "
+            f"{settings.targets.path} asks for {min(others)}, but the source has only {years[0]}. "
             "Other years need two years of data or more."
         )
     return _answer(settings, context, request, "maps")
@@ -42,10 +40,10 @@ def build_forecasts(settings: Answering, horizon: int, context: Context) -> Attr
     years = tuple(range(last + 1, last + horizon + 1))
     places = _targets(settings, context) or index_of(points.of_year(last))
     request = Request(places, years, out, own_years=False)
-    if (earliest := min(request.named_years(), default=last + 1)) <= last:
+    if settings.targets and (earliest := min(request.named_years(), default=last + 1)) <= last:
         raise InputError(
-            f"{settings.targets} asks for a forecast of {earliest}, but the data run to {last}. "
-            "Give later years or none, or use those targets in the predict stage."
+            f"{settings.targets.path} asks for a forecast of {earliest}, but the data run to "
+            f"{last}. Give later years or none, or use those targets in the predict stage."
         )
     return _answer(settings, context, request, "forecast_maps")
 
@@ -53,7 +51,7 @@ def build_forecasts(settings: Answering, horizon: int, context: Context) -> Attr
 def _targets(settings: Answering, context: Context) -> SpatialIndex | None:
     if settings.targets is None:
         return None
-    return stage_targets(Path(settings.targets), context.inputs["points"].attrs, context)
+    return stage_targets(settings.targets, context.inputs["points"].attrs, context)
 
 
 def _answer(settings: Answering, context: Context, request: Request, maps: str) -> Attrs:

@@ -9,10 +9,13 @@ from pathlib import Path
 
 from stages.contract import InputError
 
-CSV_SUFFIXES = (".csv", ".txt")
+TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".csv.gz", ".tsv.gz", ".txt.gz")
+SHEET_SUFFIXES = (".xlsx", ".xlsm", ".xls", ".ods")
 PARQUET_SUFFIXES = (".parquet", ".pq")
 
-_FOLDER_SUFFIXES = (".csv", *PARQUET_SUFFIXES)  # A .txt file in a folder is usually a note.
+# A .txt file in a folder is usually a note.
+_FOLDER_SUFFIXES = {*TEXT_SUFFIXES, *SHEET_SUFFIXES, *PARQUET_SUFFIXES} - {".txt"}
+_LOCK_PREFIX = "~$"  # Excel keeps such a file beside each open workbook.
 _OUTPUT_MARKERS = ("catalog.lock.json", ".haarcast")
 _OUTPUT_PART = re.compile(r"part-\d{5,}\.parquet")
 _YEAR = re.compile(r"(?<!\d)(?:1[89]|20)\d\d(?!\d)")
@@ -26,7 +29,7 @@ def find_files(entries: Iterable[str], folder: Path) -> list[Path]:
         matches = _matches(Path(entry).expanduser(), folder)
         if not matches:
             raise InputError(
-                f"source.path: no CSV or Parquet file matches '{entry}'. "
+                f"source.path: no file in a known format matches '{entry}'. "
                 f"Paths are relative to {folder}."
             )
         for path in matches:
@@ -37,6 +40,12 @@ def find_files(entries: Iterable[str], folder: Path) -> list[Path]:
 def display_name(path: Path, folder: Path) -> str:
     """A file's name as the catalog would spell it, which survives moving the project."""
     return (path.relative_to(folder) if path.is_relative_to(folder) else path).as_posix()
+
+
+def suffix_of(path: Path) -> str:
+    """The ending that names a file's format, in lower case: `.csv` or `.csv.gz`."""
+    suffix = path.suffix.lower()
+    return Path(path.stem).suffix.lower() + suffix if suffix == ".gz" else suffix
 
 
 def year_in_name(name: str) -> int | None:
@@ -63,6 +72,7 @@ def _matches(entry: Path, folder: Path) -> list[Path]:
         # Unlike Path.glob, this takes absolute patterns and passes over hidden files.
         names = glob.glob(str(entry), root_dir=folder, recursive=True)  # noqa: PTH207
         found = [file for name in names for file in _files_at(folder / name)]
+    found = [file for file in found if not file.name.startswith(_LOCK_PREFIX)]
     return sorted(file for file in found if not _is_output(file, root))
 
 
@@ -75,7 +85,7 @@ def _files_under(root: Path) -> list[Path]:
     for parent, folders, names in os.walk(root):
         folders[:] = [name for name in folders if not name.startswith(".")]
         files += [Path(parent, name) for name in names if not name.startswith(".")]
-    return [file for file in files if file.suffix.lower() in _FOLDER_SUFFIXES]
+    return [file for file in files if suffix_of(file) in _FOLDER_SUFFIXES]
 
 
 def _is_output(file: Path, root: Path) -> bool:

@@ -1,7 +1,7 @@
 """What every reader gives: a table in pieces that tasks can read independently."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
 from typing import Protocol
 
@@ -10,6 +10,22 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from stages.contract import InputError
+from stages.readers.names import respell
+
+
+@dataclass(frozen=True)
+class Decimals:
+    """The decimal mark of the numbers that a file holds as text."""
+
+    usual: str | None = None
+    """A point or a comma. With neither, only numbers as programs write them are read."""
+    own: Mapping[str, str] = field(default_factory=dict)
+    """The columns that prove their own mark."""
+    doubts: Mapping[str, str] = field(default_factory=dict)
+    """For each column whose numbers could be read in two ways, the message that says so."""
+
+    def mark(self, column: str) -> str | None:
+        return self.own.get(column, self.usual)
 
 
 @dataclass(frozen=True)
@@ -21,6 +37,7 @@ class Batch:
     """Where each row starts, from 1: its line in a text file, otherwise its row number."""
     ragged: NDArray[np.int64] = field(default_factory=lambda: np.empty(0, np.int64))
     """The lines left out of `cells` because they have more or fewer cells than the header."""
+    decimals: Decimals = field(default_factory=Decimals)
 
 
 class Piece(Protocol):
@@ -28,6 +45,22 @@ class Piece(Protocol):
 
     def batches(self, columns: Sequence[str]) -> Iterator[Batch]:
         """The stretch's rows in order, each batch within the size that the file was split by."""
+
+
+@dataclass(frozen=True)
+class _Respelled:
+    piece: Piece
+    in_file: Mapping[str, str]
+
+    def batches(self, columns: Sequence[str]) -> Iterator[Batch]:
+        names = {self.in_file[name]: name for name in columns}
+        for batch in self.piece.batches(list(names)):
+            own, doubts = (
+                {names[name]: entry for name, entry in entries.items() if name in names}
+                for entries in (batch.decimals.own, batch.decimals.doubts)
+            )
+            cells = batch.cells.select(list(names)).rename_columns(list(columns))
+            yield replace(batch, cells=cells, decimals=Decimals(batch.decimals.usual, own, doubts))
 
 
 @dataclass(frozen=True)
@@ -39,6 +72,15 @@ class TableFile:
     pieces: tuple[Piece, ...]
     typed: bool
     """Whether the format records the columns' types."""
+
+    def respelled(self, wanted: Sequence[str]) -> "TableFile":
+        """The table with the wanted spelling for names that differ in spaces, case or form."""
+        columns = respell(self.columns, wanted)
+        if columns == self.columns:
+            return self
+        in_file = dict(zip(columns, self.columns, strict=True))
+        pieces = tuple(_Respelled(piece, in_file) for piece in self.pieces)
+        return replace(self, columns=columns, pieces=pieces)
 
     def require(self, columns: Iterable[str], remedy: str) -> None:
         """Refuse a file that lacks one of the columns, or has it twice."""

@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from stages.contract import InputError
-from stages.readers.delimited import MAX_ROW_BYTES
 from stages.readers.formats import open_table
+from stages.readers.layout import MAX_ROW_BYTES
 from stages.readers.paths import find_files, year_in_name
 
 
@@ -39,7 +39,7 @@ def test_csv_rows_and_lines_survive_any_split(tmp_path_factory, rows, size, line
     for row in [*rows, ["last", "row"]]:
         line, start = text.getvalue().count("\n") + 1, text.tell()
         writer.writerow(row)
-        if len(row) == 2 and any(row):
+        if len(row) == 2 and "".join(row).strip(" "):
             expected[line] = row
         elif len(row) != 2 and text.getvalue()[start:].strip(", \r\n"):
             ragged.append(line)
@@ -76,7 +76,7 @@ def test_parquet_is_read_in_small_batches_whatever_its_row_groups(tmp_path, grou
         ("t.csv", b"", "t.csv is empty"),
         ("t.csv", b"a,b", "t.csv has a header but no rows"),
         ("t.csv", b"a,b\n\n,\n", "t.csv has a header but no rows"),
-        ("t.csv", b"a,b\n1,2\n\xe9,2\n", "t.csv, line 3: the text is not UTF-8"),
+        ("t.csv", b"a,b\n\xc3\xa9,2\n\xe9,2\n", "t.csv, line 3: the text is not UTF-8"),
         ("t.csv", b'a,b\n1,2\n"3,4\n5,6\n', "t.csv, line 3: a quote is never closed"),
         pytest.param("t.csv", b"a\n" + b"1" * 2 * MAX_ROW_BYTES, "1,048,576 bytes", id="long"),
         ("t.parquet", b"PAR1\x15\x04\x15", "t.parquet .* truncated"),

@@ -7,6 +7,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+from stages.answering import TargetFile
 from stages.contract import InputError
 from stages.intake.targets import stage_targets
 from stages.storage import EVERYWHERE, Box
@@ -30,7 +31,7 @@ def stage(source, tmp_path):
         path.write_text(content) if isinstance(content, str) else pq.write_table(content, path)
         context = SimpleNamespace(folder=tmp_path, scratch=tmp_path, task_bytes=task_bytes)
         context.compute = lambda label, tasks: list(dask.compute(*tasks, scheduler="sync"))
-        return stage_targets(path, source.attrs, context)
+        return stage_targets(TargetFile(path=path.name), source.attrs, context)
 
     return stage
 

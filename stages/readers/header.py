@@ -1,0 +1,59 @@
+"""Finding the header among the first rows of a text table or sheet."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from itertools import zip_longest
+
+from stages.readers.names import matching, respell
+
+HEAD_ROWS = 100
+"""How many rows are searched."""
+
+Rows = Sequence[Sequence[str]]
+
+_NUMBER = re.compile(r"\s*[+-]?\d[\d.,'\s]*([eE][+-]?\d+)?\s*")
+_YEAR = re.compile(r"\s*(1[89]|20)\d\d\s*")
+
+
+def find_header(rows: Rows, wanted: Sequence[str]) -> int:
+    """The position of the first row with most wanted names or, failing that, most names.
+
+    Only numbers tell rows of data from a header, so without any the first row is the header.
+    """
+    has_numbers = count_numbers(rows) > 0
+
+    def merit(position: int) -> tuple[int, int]:
+        found = count_wanted(rows[position], wanted)
+        return found, _count_names(rows[position]) if has_numbers and not found else 0
+
+    filled = [position for position, row in enumerate(rows) if is_filled(row)]
+    return max(filled, key=merit, default=0)
+
+
+def column_names(header: Sequence[str], below: Rows, wanted: Sequence[str]) -> tuple[str, ...]:
+    """A name for each cell of the header. It is empty if the cell and those below it are."""
+    names = [unicodedata.normalize("NFC", cell.strip()) for cell in header]
+    columns = zip_longest(names, *below, fillvalue="")
+    for position, (name, *cells) in zip(range(len(names)), columns, strict=False):
+        if not name and is_filled(cells):
+            names[position] = f"column_{position + 1}"
+    return respell(names, wanted)
+
+
+def count_wanted(row: Sequence[str], wanted: Sequence[str]) -> int:
+    return sum(bool(matching(row, name)) for name in wanted)
+
+
+def count_numbers(rows: Rows) -> int:
+    """How many cells look like numbers, in the rows that have several cells."""
+    return sum(bool(_NUMBER.fullmatch(cell)) for row in rows if len(row) > 1 for cell in row)
+
+
+def is_filled(cells: Sequence[str]) -> bool:
+    return any(cell.strip() for cell in cells)
+
+
+def _count_names(row: Sequence[str]) -> int:
+    cells = {cell for cell in row if cell.strip()}
+    return sum(bool(_YEAR.fullmatch(cell) or not _NUMBER.fullmatch(cell)) for cell in cells)

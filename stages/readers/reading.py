@@ -1,0 +1,45 @@
+"""The catalog keys that settle what a file leaves open. Every command imports this."""
+
+from typing import ClassVar, Literal
+
+from pydantic import Field, field_validator
+
+from stages.contract import Settings
+
+
+class Reading(Settings):
+    """How to read a text table or spreadsheet. What is left out is found from each file."""
+
+    block: ClassVar[str] = "source"
+    """Where the keys are in the catalog, for messages."""
+
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: Literal[".", ","] | None = None
+    sheet: str | None = Field(default=None, coerce_numbers_to_str=True)
+
+    @field_validator("encoding")
+    @classmethod
+    def _is_an_encoding(cls, encoding: str | None) -> str | None:
+        try:
+            "a".encode(encoding or "utf-8")
+        except LookupError:
+            raise ValueError(f"'{encoding}' is not an encoding, such as utf-8 or cp1252") from None
+        return encoding
+
+    @field_validator("delimiter")
+    @classmethod
+    def _is_one_sign(cls, delimiter: str | None) -> str | None:
+        if delimiter in ("tab", "\t", r"\t"):
+            return "\t"
+        if delimiter is not None and not is_delimiter(delimiter):
+            raise ValueError('give one sign in quotes, such as ";", or the word tab')
+        return delimiter
+
+
+def is_delimiter(sign: str) -> bool:
+    return len(sign) == 1 and sign in ",;\t| :~^!#"
+
+
+DETECTED = Reading()
+"""No key is set."""

@@ -1,0 +1,159 @@
+"""Spreadsheets. Cells become text, since one column may mix numbers, dates and words."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+from python_calamine import (
+    CalamineError,
+    CalamineSheet,
+    CalamineWorkbook,
+    SheetTypeEnum,
+    SheetVisibleEnum,
+)
+
+from stages.contract import InputError
+from stages.readers.decimals import EVIDENCE_BYTES, find_decimals, numeric_columns
+from stages.readers.header import (
+    HEAD_ROWS,
+    Rows,
+    column_names,
+    count_numbers,
+    count_wanted,
+    find_header,
+    is_filled,
+)
+from stages.readers.names import matching
+from stages.readers.reading import Reading
+from stages.readers.table import Batch, Decimals, TableFile
+
+_CELL_BYTES = 32
+_EXACT_INTEGERS = 2.0**53
+_LEAST_COLUMNS = 3  # Two coordinates and a value.
+
+
+@dataclass(frozen=True)
+class _Sheet:
+    path: Path
+    name: str
+    title: str
+    names: tuple[str, ...]
+    header_line: int
+    batch_bytes: int
+    decimals: Decimals
+
+    def batches(self, columns: Sequence[str]) -> Iterator[Batch]:
+        with _opened(self.path, self.name) as book:
+            yield from self.read(book.get_sheet_by_name(self.title), columns, _spelled)
+
+    def read(
+        self, sheet: CalamineSheet, columns: Sequence[str], spell: Callable[[object, str], str]
+    ) -> Iterator[Batch]:
+        rows = islice(enumerate(_rows(sheet), start=1), self.header_line, None)
+        filled = ((line, row) for line, row in rows if any(str(cell).strip() for cell in row))
+        size = max(self.batch_bytes // (_CELL_BYTES * len(self.names)), 1)
+        while some := list(islice(filled, size)):
+            cells = {}
+            for name in columns:
+                position, mark = self.names.index(name), self.decimals.mark(name) or "."
+                cells[name] = pa.array([spell(row[position], mark) for _, row in some], pa.string())
+            lines = np.array([line for line, _ in some])
+            yield Batch(pa.table(cells), lines, decimals=self.decimals)
+
+
+def open_sheet(
+    path: Path, name: str, batch_bytes: int, reading: Reading, wanted: Sequence[str]
+) -> TableFile:
+    """Choose the sheet and find its header. The sheet is one piece."""
+    with _opened(path, name) as book:
+        sheet = _named(book, name, reading) or _only_table(book, name, reading, wanted)
+    head = _head(sheet)
+    if not any(map(is_filled, head)):
+        raise InputError(f"{name} is empty. Fill it or leave it out.")
+    position = find_header(head, wanted)
+    names = column_names(head[position], head[position + 1 :], wanted)
+    columns = tuple(filter(None, names))
+    piece = _Sheet(path, name, sheet.name, names, position + 1, EVIDENCE_BYTES, Decimals())
+    if not any(piece.read(sheet, (), _spelled)):
+        return TableFile(name, columns, (), typed=False)
+    evidence = piece.read(sheet, numeric_columns(columns, wanted), _typed_text)
+    piece = replace(piece, batch_bytes=batch_bytes, decimals=find_decimals(evidence, name, reading))
+    return TableFile(name, columns, (piece,), typed=False)
+
+
+def _named(book: CalamineWorkbook, name: str, reading: Reading) -> CalamineSheet | None:
+    if reading.sheet is None:
+        return None
+    if not (titles := matching(book.sheet_names, reading.sheet)):
+        raise InputError(
+            f"{name} has no sheet '{reading.sheet}'. It has: {', '.join(book.sheet_names)}. "
+            f"Correct {reading.block}.sheet."
+        )
+    return book.get_sheet_by_name(reading.sheet if reading.sheet in titles else titles[0])
+
+
+def _only_table(
+    book: CalamineWorkbook, name: str, reading: Reading, wanted: Sequence[str]
+) -> CalamineSheet:
+    """The one visible sheet that comes closest to the table wanted."""
+    best, titles, sheet = (-1, False, False), [], None
+    for each in book.sheets_metadata:
+        if each.typ == SheetTypeEnum.WorkSheet and each.visible == SheetVisibleEnum.Visible:
+            candidate = book.get_sheet_by_name(each.name)
+            merit = _merit(_head(candidate), wanted)
+            if merit > best:
+                best, titles, sheet = merit, [each.name], candidate
+            elif merit == best and any(merit):
+                titles.append(each.name)
+    if sheet is None or len(titles) > 1:
+        raise InputError(
+            f"{name} has several sheets that could hold the table: "
+            f"{', '.join(titles or book.sheet_names)}. Set {reading.block}.sheet to one of them."
+        )
+    return sheet
+
+
+def _merit(head: Rows, wanted: Sequence[str]) -> tuple[int, bool, bool]:
+    found = max((count_wanted(row, wanted) for row in head), default=0)
+    has_points = any(count_numbers([row]) >= _LEAST_COLUMNS for row in head)
+    # Two sheets with the wanted columns are equals, whatever their first rows hold.
+    return found, has_points and not found, any(map(is_filled, head))
+
+
+def _head(sheet: CalamineSheet) -> list[list[str]]:
+    return [[_spelled(cell, ".") for cell in row] for row in islice(_rows(sheet), HEAD_ROWS)]
+
+
+def _rows(sheet: CalamineSheet) -> Iterator[Sequence[object]]:
+    """The rows from the sheet's first. Calamine cannot iterate over an empty sheet."""
+    return sheet.iter_rows() if sheet.start else iter(())
+
+
+def _spelled(cell: object, mark: str) -> str:
+    """A cell as a text table with this decimal mark would have it."""
+    if not isinstance(cell, float):
+        return str(cell).upper() if isinstance(cell, bool) else str(cell)
+    whole = cell.is_integer() and abs(cell) < _EXACT_INTEGERS
+    return str(int(cell)) if whole else repr(cell).replace(".", mark)
+
+
+def _typed_text(cell: object, mark: str) -> str:
+    """Only cells stored as text say which decimal mark their author uses."""
+    return cell if isinstance(cell, str) else ""
+
+
+@contextmanager
+def _opened(path: Path, name: str) -> Iterator[CalamineWorkbook]:
+    try:
+        # Given a file and not its name, Calamine tells the format by content.
+        with path.open("rb") as file, CalamineWorkbook.from_filelike(file) as book:
+            yield book
+    except CalamineError as error:
+        raise InputError(
+            f"{name} cannot be read as a spreadsheet; it may be damaged, locked with a password "
+            f"or in another format. Save it again as .xlsx or CSV. ({error})"
+        ) from error
