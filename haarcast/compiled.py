@@ -15,6 +15,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import config
+from numba.core.caching import UserProvidedCacheLocator
 from numba.core.dispatcher import Dispatcher
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -24,18 +25,28 @@ def kernel(function: Function) -> Function:
     """Compile on first use, and keep the machine code where a cache folder is writable."""
     compiled = numba.njit(function, nogil=True, error_model="numpy", fastmath={"contract"})
     options = vars(config)
-    chosen = options["CACHE_DIR"]
+    chosen = {name: options[name] for name in ("CACHE_DIR", "CACHE_LOCATOR_CLASSES")}
     # Numba notices edits only to a kernel's own file, so the folder is named for the rest.
     with suppress(RuntimeError, OSError):
-        folder = _cache_root(chosen) / _fingerprint(function.__module__)
-        folder.mkdir(parents=True, exist_ok=True)
-        if os.access(folder, os.W_OK):
-            try:
-                options["CACHE_DIR"] = str(folder)
-                compiled.enable_caching()
-            finally:
-                options["CACHE_DIR"] = chosen
+        module = function.__module__
+        folder = _cache_root(chosen["CACHE_DIR"]) / f"{module}-{_fingerprint(module)}"
+        options.update(CACHE_DIR=str(folder), CACHE_LOCATOR_CLASSES=f"{__name__}._Locator")
+        try:
+            compiled.enable_caching()
+        finally:
+            options.update(chosen)
     return cast(Function, compiled)
+
+
+class _Locator(UserProvidedCacheLocator):
+    """Leaves the source's path out of the cache's, so that installs of the same code share it."""
+
+    @classmethod
+    def get_suitable_cache_subpath(cls, py_file: str) -> str:
+        return ""
+
+    def get_source_stamp(self) -> str:
+        return ""  # The folder's name already vouches for the source.
 
 
 def _cache_root(chosen: str) -> Path:
