@@ -1,27 +1,34 @@
 PYTHON ?= python3
+WORKERS ?= 2
 BIN := .venv/bin
+INSTALL := $(BIN)/pip install --quiet --no-compile --editable
 
-.PHONY: run test lint
+# Python compiles only the modules that get imported, and must be free to keep the result.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: run test lint dev
 
 run: .venv/.installed
 	$(BIN)/haarcast run
 
 test: lint
-	$(BIN)/pytest
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n $(WORKERS) --dist loadfile
 
-lint: .venv/.installed-dev
+lint: dev
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
+dev: .venv/.installed-dev
+
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
 .venv/.installed: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable .
+	$(INSTALL) .
 	touch $@
 
 .venv/.installed-dev: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable '.[dev]'
+	$(INSTALL) '.[dev]'
 	touch $@ .venv/.installed
