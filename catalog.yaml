@@ -21,3 +21,4 @@ stages:
   fill: {}                    # writes filled
   diagnose: {}                # writes tests and whittle_fits
   bootstrap: {}               # writes intervals
+  report: {}                  # writes report.html

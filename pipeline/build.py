@@ -14,7 +14,7 @@ from pipeline.lockfile import DatasetRecord, FileRecord, Recipe
 from pipeline.shelf import Shelf, link
 from pipeline.staleness import same_method
 from pipeline.store import Store
-from stages.contract import Attrs, Dataset, Destination, Stage, Stored
+from stages.contract import Attrs, Dataset, Destination, Origin, Stage, Stored
 
 
 @dataclass
@@ -39,6 +39,10 @@ class Build:
         built = self.store.record.datasets
         return {name: built[name].stored(self.store.output) for name in self.stage.inputs}
 
+    @property
+    def origins(self) -> Mapping[str, Origin]:
+        return {name: self.store.record.datasets[name].origin() for name in self.recipe.origins}
+
     @cached_property
     def previous(self) -> Mapping[str, Stored]:
         records = self._reusable
@@ -61,6 +65,12 @@ class Build:
         folder = self.store.staging / dataset
         folder.mkdir(exist_ok=True)
         return Destination(folder)
+
+    def single_file(self, dataset: str) -> Path:
+        for output in self.stage.outputs:
+            if output.name == dataset and output.file:
+                return self.store.staging / output.file
+        raise ValueError(f"{self.stage.name} does not declare a single file {dataset!r}")
 
     def stale_years(self, dataset: str, keys: Mapping[int, str]) -> list[int]:
         self._year_keys[dataset] = {int(year): keys[year] for year in sorted(keys)}
@@ -127,17 +137,22 @@ class Build:
             self._carried[file.path] = file
         return True
 
-    def _record(self, dataset: Dataset, attrs: dict[str, Any]) -> DatasetRecord:
-        staging, workers = self.store.staging, self.local_workers
+    def _files(self, dataset: Dataset) -> list[FileRecord]:
+        staging = self.store.staging
+        if dataset.file:
+            return [inventory.describe_file(staging, dataset.file)]
         inventory.remove_leftovers(self.destination(dataset.name).folder)
-        files = inventory.describe_files(staging, dataset.name, self._carried, workers)
+        return inventory.describe_files(staging, dataset.name, self._carried, self.local_workers)
+
+    def _record(self, dataset: Dataset, attrs: dict[str, Any]) -> DatasetRecord:
+        files = self._files(dataset)
         return DatasetRecord(
             **dict(self.recipe),
             stage=self.stage.name,
             summary=dataset.summary,
             content=digest([{file.path: file.sha256 for file in files}, attrs]),
             rows=sum(file.rows for file in files),
-            columns=inventory.describe_columns(staging, dataset, files),
+            columns=inventory.describe_columns(self.store.staging, dataset, files),
             files=files,
             year_keys=self._year_keys.get(dataset.name, {}),
             attrs=attrs,

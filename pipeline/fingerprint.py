@@ -13,13 +13,15 @@ from pipeline.hashing import digest
 from stages.contract import Stage
 
 LIBRARY = "haarcast"
+TEMPLATE_SUFFIXES = (".html", ".css", ".js")
 
 
 def fingerprint(stage: Stage) -> str:
-    """One hash of the stage's declared outputs and of every module of ours that it can reach."""
+    """One hash of the stage's declared outputs and of every module and template it can reach."""
     module = stage.build.__module__
     root = _import_root(module)
-    files = source_files(root, module)
+    modules = source_files(root, module)
+    files = {*modules, *_templates(modules)}
     hashes = {path.relative_to(root).as_posix(): _hash_source(path) for path in files}
     return digest([hashes, repr(stage.outputs)])
 
@@ -41,6 +43,12 @@ def source_files(root: Path, module: str) -> set[Path]:
     # The home package only lists the stages, and a new stage must not make the others stale.
     files = {*found.values(), *parents} - {root / home / "__init__.py"}
     return {path for path in files if path is not None}
+
+
+def _templates(modules: Iterable[Path]) -> Iterator[Path]:
+    """A package's `templates` folder counts as part of its code."""
+    for package in (path.parent for path in modules if path.name == "__init__.py"):
+        yield from (p for p in package.glob("templates/*") if p.suffix in TEMPLATE_SUFFIXES)
 
 
 def _import_root(module: str) -> Path:

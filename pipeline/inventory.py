@@ -18,7 +18,7 @@ def describe_files(
     """Records in name order. Files carried over from the last build are not read again."""
 
     def describe(name: str) -> FileRecord:
-        return carried.get(name) or _describe_file(staging, name)
+        return carried.get(name) or describe_file(staging, name)
 
     paths = (path for path in (staging / dataset).rglob("*") if path.is_file())
     names = sorted(path.relative_to(staging).as_posix() for path in paths)
@@ -59,7 +59,7 @@ def is_parquet(name: str) -> bool:
     return name.endswith(".parquet")
 
 
-def _describe_file(staging: Path, name: str) -> FileRecord:
+def describe_file(staging: Path, name: str) -> FileRecord:
     import pyarrow.parquet as pq
 
     path = staging / name

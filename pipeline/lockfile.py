@@ -6,7 +6,7 @@ from typing import Any
 
 from pydantic import BaseModel, ConfigDict, field_validator
 
-from stages.contract import InputError, Stored, StoredFile
+from stages.contract import InputError, Origin, Stored, StoredFile
 
 FORMAT_VERSION = 1
 UNITS_DATASET = "points"
@@ -50,6 +50,8 @@ class Recipe(_Record):
     settings: dict[str, Any]
     inputs: dict[str, str]
     user_files: dict[str, str]
+    origins: dict[str, str] = {}
+    """For a stage that cites them, a hash of how each input was made."""
 
 
 class DatasetRecord(Recipe):
@@ -64,6 +66,9 @@ class DatasetRecord(Recipe):
     year_keys: dict[int, str]
     attrs: dict[str, Any]
     notices: list[str]
+
+    def origin(self) -> Origin:
+        return Origin(self.stage, self.settings, self.user_files, self.notices)
 
     def stored(self, output: Path) -> Stored:
         files = (StoredFile(output / f.path, f.year, f.rows, f.sha256) for f in self.files)

@@ -71,6 +71,8 @@ class _Runner:
             _attempt(build, catalog.settings[stage.name], entry)
         records = {out.name: store.record.datasets[out.name] for out in stage.outputs}
         _conclude(entry, records)
+        for name in filter(None, (out.file for out in stage.outputs)):
+            say(f"{stage.name}: see {store.output / name}")
 
 
 def _attempt(build: Build, settings: Settings, entry: StageRun) -> None:
@@ -113,5 +115,7 @@ def _conclude(entry: StageRun, records: Mapping[str, DatasetRecord]) -> None:
 
 
 def _summarise(name: str, record: DatasetRecord, kept_years: int) -> str:
+    if record.files and not record.columns:
+        return f"{name}: {sum(file.size for file in record.files) / 1e3:,.0f} kB"
     kept = f", {kept_years} of {len(record.year_keys)} years kept" if kept_years else ""
     return f"{name}: {record.rows:,} rows{kept}"

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -46,11 +47,13 @@ def current_recipe(
 ) -> Recipe:
     """What the stage would be built from now. An input not yet built has an empty hash."""
     built = store.record.datasets
+    cited = [name for name in stage.inputs if stage.cites_origins and name in built]
     return Recipe(
         code=fingerprint(stage),
         settings=catalog.settings[stage.name].model_dump(mode="json", by_alias=True),
         inputs={name: built[name].content if name in built else "" for name in stage.inputs},
         user_files={_relative(path, catalog.folder): sha for path, sha in user_files.items()},
+        origins={name: digest(asdict(built[name].origin())) for name in cited},
     )
 
 
@@ -95,6 +98,8 @@ def _recipe_changes(old: Recipe, new: Recipe) -> Iterator[str]:
         yield f"settings changed: {abridge(keys)}"
     if names := _differing(old.inputs, new.inputs):
         yield f"input changed: {abridge(names)}"
+    elif names := _differing(old.origins, new.origins):
+        yield f"input made differently: {abridge(names)}"
     by_change: dict[str, list[str]] = {}
     for name in _differing(old.user_files, new.user_files):
         kept = "changed" if name in new.user_files else "removed"

@@ -11,6 +11,7 @@ from stages import (
     grid,
     ingest,
     predict,
+    report,
     spectrum,
     validate,
 )
@@ -28,4 +29,5 @@ STAGES = (
     fill.STAGE,
     diagnose.STAGE,
     bootstrap.STAGE,
+    report.STAGE,
 )

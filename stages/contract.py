@@ -38,6 +38,8 @@ class Dataset:
     name: str
     summary: str
     columns: tuple[Column, ...]
+    file: str | None = None
+    """If set, the dataset is this one file at the top of the output folder, in any format."""
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,16 @@ class StoredFile:
     year: int | None
     rows: int
     sha256: str
+
+
+@dataclass(frozen=True)
+class Origin:
+    """How a dataset was made. `user_files` has hashes by path relative to the catalog."""
+
+    stage: str
+    settings: Mapping[str, Any]
+    user_files: Mapping[str, str]
+    notices: Sequence[str]
 
 
 @dataclass(frozen=True)
@@ -90,6 +102,10 @@ class Context(Protocol):
         """The datasets that the stage declared as inputs."""
 
     @property
+    def origins(self) -> Mapping[str, Origin]:
+        """How each input was made. Empty unless the stage declares `cites_origins`."""
+
+    @property
     def user_files(self) -> Mapping[Path, str]:
         """The SHA-256 of each file that `Stage.user_files` listed, in its order."""
 
@@ -107,6 +123,9 @@ class Context(Protocol):
 
     def destination(self, dataset: str) -> Destination:
         """Where to write one of the stage's outputs."""
+
+    def single_file(self, dataset: str) -> Path:
+        """Where to write an output that declares a `file`."""
 
     def stale_years(self, dataset: str, keys: Mapping[int, str]) -> list[int]:
         """Declare a dataset's years, each with a key for all it depends on; get those to write.
@@ -144,7 +163,8 @@ class Stage:
     """One step of the pipeline.
 
     `settings` is the model of its block under `stages:`; for `ingest` it is the `source:` block.
-    A later stage learns about the source from the attrs of `points`.
+    A later stage learns about the source from the attrs of `points`. One that `cites_origins` is
+    also stale when an input has the same content but was made from other files or settings.
     """
 
     name: str
@@ -154,3 +174,4 @@ class Stage:
     outputs: tuple[Dataset, ...]
     build: Callable[[Any, Context], Attrs]
     user_files: Callable[[Any, Path], list[Path]] = field(default=_no_files)
+    cites_origins: bool = False

@@ -25,8 +25,12 @@ MODULES = {
     "haarcast/wavelet/__init__.py": "from .whittle import fit",
     "haarcast/wavelet/whittle.py": "from .. import jit",
     "haarcast/jit.py": "",
+    "haarcast/wavelet/templates/page.html": "",
+    "haarcast/wavelet/templates/page.html.swp": "",
+    "toys/templates/other.css": "",
 }
 UNRELATED = {"toys/__init__.py", "toys/second.py", "haarcast/unused.py"}
+UNRELATED |= {"haarcast/wavelet/templates/page.html.swp", "toys/templates/other.css"}
 
 
 @pytest.fixture

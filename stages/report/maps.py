@@ -1,0 +1,135 @@
+"""Gridded datasets as pictures: the yearly maps, the forecast's, and the persistence surface."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pyarrow.parquet as pq
+from dask.delayed import delayed
+
+from haarcast.arrays import Floats
+from stages.contract import Context, StoredFile
+from stages.report.framing import View
+from stages.report.plots import Axis, ColourScale, Heatmap, Picture, picture
+from stages.report.reading import MOST_YEARS, arrays, records
+from stages.report.words import MINUS
+
+_LONGEST_SIDE = 480
+_PIXELS_IN_ALL_YEARS = 2_000_000
+_COLOURS = ("viridis", "magma_r")
+
+
+@dataclass(frozen=True)
+class Window:
+    """The cells of a grid that are in view, with `step` of them along each side of a pixel."""
+
+    top: int
+    left: int
+    step: int
+    shape: tuple[int, int]
+
+    @classmethod
+    def of(cls, view: View, grid: Mapping[str, float], longest_side: int) -> "Window":
+        top, bottom = (round((grid["y0"] - y) / grid["dy"] + 0.5) for y in (view.north, view.south))
+        left, right = (round((x - grid["x0"]) / grid["dx"] + 0.5) for x in (view.west, view.east))
+        rows, cols = max(bottom - top, 1), max(right - left, 1)
+        step = math.ceil(max(rows, cols) / longest_side)
+        return cls(top, left, step, (math.ceil(rows / step), math.ceil(cols / step)))
+
+    def rasters(self, files: Sequence[StoredFile], columns: Sequence[str]) -> Floats:
+        """Each column's mean in each pixel, or NaN. Shape (columns, *shape)."""
+        (height, width), size = self.shape, math.prod(self.shape)
+        sums, counts = np.zeros((2, len(columns), size))
+        for row, col, *values in arrays(files, ("row", "col", *columns)):
+            down, across = (row - self.top) // self.step, (col - self.left) // self.step
+            inside = (down >= 0) & (down < height) & (across >= 0) & (across < width)
+            for layer, value in enumerate(values):
+                kept = inside & np.isfinite(value)
+                pixel = down[kept] * width + across[kept]
+                sums[layer] += np.bincount(pixel, value[kept], size)
+                counts[layer] += np.bincount(pixel, minlength=size)
+        return np.asarray(sums / np.where(counts, counts, np.nan)).reshape(-1, height, width)
+
+    def axes(self, grid: Mapping[str, float], source: Mapping[str, Any]) -> tuple[Axis, Axis]:
+        west = grid["x0"] + (self.left - 0.5) * grid["dx"]
+        north = grid["y0"] - (self.top - 0.5) * grid["dy"]
+        east = west + self.shape[1] * self.step * grid["dx"]
+        south = north - self.shape[0] * self.step * grid["dy"]
+        units = f" ({source['coordinate_units']})" if source["crs"] else ""
+        x, y = (f"{source['columns'].get(role) or role}{units}" for role in "xy")
+        return Axis.between(west, east, x), Axis.between(south, north, y)
+
+
+def answer_maps(context: Context, dataset: str, view: View) -> list[Heatmap]:
+    """The mean and the standard deviation, or nothing if the stage was skipped."""
+    stored = context.inputs[dataset]
+    years = stored.years[-MOST_YEARS:] if dataset == "maps" else stored.years[:MOST_YEARS]
+    if not years:
+        return []
+    units = context.inputs["points"].attrs["value_units"]
+    files: dict[int | None, Sequence[StoredFile]] = {year: stored.of_year(year) for year in years}
+    return _heatmaps(context, dataset, files, {"mean": units, "sd": units}, view)
+
+
+def persistence(context: Context, view: View) -> dict[str, Any]:
+    """The surface of rho and its error; failing that, the one value that holds everywhere."""
+    files, rows = context.inputs["surfaces"].files, records(context.inputs["parameters"].files)
+    maps = []
+    if files and files[0].rows and "rho" in pq.read_schema(files[0].path).names:
+        titles = {"rho": "rho (no unit)", "rho_se": "standard error of rho"}
+        maps = _heatmaps(context, "surfaces", {None: files}, titles, view)
+    overall = (row for row in rows if (row["model"], row["name"]) == ("space_time", "rho"))
+    return {"maps": maps, "overall": next(overall, None)}
+
+
+def _heatmaps(
+    context: Context,
+    dataset: str,
+    files: Mapping[int | None, Sequence[StoredFile]],
+    titles: Mapping[str, str],
+    view: View,
+) -> list[Heatmap]:
+    grid = context.inputs[dataset].attrs["grid"]
+    side = min(_LONGEST_SIDE, math.isqrt(_PIXELS_IN_ALL_YEARS // len(files)))
+    window = Window.of(view, grid, side)
+    tasks = [delayed(window.rasters)(each, list(titles)) for each in files.values()]
+    layers = zip(*context.compute(dataset, tasks), strict=True)
+    x, y = window.axes(grid, context.inputs["points"].attrs)
+    aspect = (x.high - x.low) / (y.high - y.low)
+    if view.degrees:
+        aspect *= math.cos(math.radians(_middle_latitude(y)))
+        x = _as_longitudes(x)
+    heatmaps = []
+    for rasters, (column, title), colours in zip(layers, titles.items(), _COLOURS, strict=True):
+        by_year = dict(zip(files, rasters, strict=True))
+        scale = ColourScale.shared_by(rasters, title, colours)
+        pictures = {year: picture(each, scale) for year, each in by_year.items()}
+        stretched = _stretched(by_year, scale) if column == "mean" and len(files) > 1 else {}
+        heatmaps.append(Heatmap(x, y, aspect, scale, pictures, stretched))
+    return heatmaps
+
+
+def _stretched(
+    rasters: Mapping[int | None, Floats], shared: ColourScale
+) -> dict[int | None, Picture]:
+    """On the shared scale, a quiet year looks flat beside a wild one."""
+    return {
+        year: picture(each, ColourScale.shared_by([each], shared.axis.title, shared.colours))
+        for year, each in rasters.items()
+    }
+
+
+def _middle_latitude(axis: Axis) -> float:
+    return (max(axis.low, -90) + min(axis.high, 90)) / 2
+
+
+def _as_longitudes(axis: Axis) -> Axis:
+    """With labels from -180 to 180, also where the view runs across the antimeridian."""
+
+    def wrapped(value: float, label: str) -> str:
+        east, decimals = 180 - round(180 - value, 9) % 360, len(label.partition(".")[2])
+        return f"{east:.{decimals}f}".replace("-", MINUS)
+
+    return replace(axis, ticks=tuple((at, wrapped(at, label)) for at, label in axis.ticks))

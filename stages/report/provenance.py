@@ -1,0 +1,77 @@
+"""What was left out of the source, and the files, settings and notices behind the results."""
+
+import json
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import pyarrow.compute as pc
+from dask.delayed import delayed
+
+from stages.contract import Context, StoredFile
+from stages.report.reading import batches
+from stages.report.words import short_path
+
+_EXAMPLES = 3
+_MOST_REASONS = 12
+_MOST_FILES = 60
+_MOST_NOTICES = 20
+_PATH_KEYS = ("path", "targets")
+
+
+def describe_rejected(context: Context) -> dict[str, Any]:
+    task = delayed(_tally)(list(context.inputs["rejected"].files))
+    [(counts, examples)] = context.compute("rejected rows", [task])
+    ranked = sorted(counts, key=lambda reason: (-counts[reason], reason))
+    return {
+        "total": counts.total(),
+        "reasons": [(each, counts[each], examples[each]) for each in ranked[:_MOST_REASONS]],
+        "others": sum(counts[each] for each in ranked[_MOST_REASONS:]),
+    }
+
+
+def describe_origins(context: Context) -> dict[str, Any]:
+    origins = {origin.stage: origin for origin in context.origins.values()}
+    files = {path: sha for each in origins.values() for path, sha in each.user_files.items()}
+    return {
+        "source_files": len(origins["ingest"].user_files),
+        "files": list(files.items())[:_MOST_FILES],
+        "more_files": max(len(files) - _MOST_FILES, 0),
+        "stages": {
+            stage: {
+                "settings": {key: _setting(key, value) for key, value in each.settings.items()},
+                "notices": [_shorten(text, files) for text in each.notices[:_MOST_NOTICES]],
+                "more_notices": max(len(each.notices) - _MOST_NOTICES, 0),
+            }
+            for stage, each in origins.items()
+        },
+    }
+
+
+def _tally(files: Sequence[StoredFile]) -> tuple[Counter[str], dict[str, list[dict[str, Any]]]]:
+    """Counts and the first rows by reason, merging those that differ only after a comma."""
+    counts: Counter[str] = Counter()
+    examples: dict[str, list[dict[str, Any]]] = {}
+    for batch in batches(files, ("file", "line", "reason")):
+        reasons = pc.list_element(pc.split_pattern(batch["reason"], ",", max_splits=1), 0)
+        for each in reasons.value_counts().to_pylist():
+            reason = each["values"]
+            counts[reason] += each["counts"]
+            if wanted := _EXAMPLES - len(examples.setdefault(reason, [])):
+                examples[reason] += batch.filter(pc.equal(reasons, reason))[:wanted].to_pylist()
+    return counts, examples
+
+
+def _setting(key: str, value: Any) -> str:
+    if key in _PATH_KEYS and isinstance(value, str):
+        value = short_path(value)
+    elif key in _PATH_KEYS and value:
+        value = [*map(short_path, value[:_MOST_FILES]), *["…"] * (len(value) > _MOST_FILES)]
+    return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+
+
+def _shorten(text: str, paths: Iterable[str]) -> str:
+    for path in paths:
+        if path in text:
+            text = text.replace(path, short_path(path))
+    return text
