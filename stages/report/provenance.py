@@ -16,7 +16,6 @@ _EXAMPLES = 3
 _MOST_REASONS = 12
 _MOST_FILES = 60
 _MOST_NOTICES = 20
-_PATH_KEYS = ("path", "targets")
 
 
 def describe_rejected(context: Context) -> dict[str, Any]:
@@ -63,11 +62,18 @@ def _tally(files: Sequence[StoredFile]) -> tuple[Counter[str], dict[str, list[di
 
 
 def _setting(key: str, value: Any) -> str:
-    if key in _PATH_KEYS and isinstance(value, str):
-        value = short_path(value)
-    elif key in _PATH_KEYS and value:
-        value = [*map(short_path, value[:_MOST_FILES]), *["…"] * (len(value) > _MOST_FILES)]
+    value = _with_short_paths(key, value)
     return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+
+
+def _with_short_paths(key: str, value: Any) -> Any:
+    if isinstance(value, dict):
+        return {name: _with_short_paths(name, each) for name, each in value.items()}
+    if key != "path":
+        return value
+    if isinstance(value, str):
+        return short_path(value)
+    return [*map(short_path, value[:_MOST_FILES]), *["…"] * (len(value) > _MOST_FILES)]
 
 
 def _shorten(text: str, paths: Iterable[str]) -> str:

@@ -52,6 +52,8 @@ def project(tmp_path_factory):
     folder = tmp_path_factory.mktemp("report")
     project = Project(folder, rows, QUICK, columns=COLUMNS, path=str(folder / "in_*.csv"))
     (folder / "in_2011.csv").rename(folder / FILE)
+    rows[rows.year == 2015][["経度", "lat"]].to_csv(folder / "places.csv", index=False)
+    project.configure(forecast={"targets": str(folder / "places.csv")})
     return project.run("report")
 
 
@@ -79,6 +81,7 @@ def test_rejected_rows_and_files_are_cited_without_this_machines_paths(project):
     assert f"{FILE}, line 2" in text_of(project, "rejected")
     sha256 = hashlib.sha256((project.folder / FILE).read_bytes()).hexdigest()
     assert sha256 in text_of(project, "provenance")
+    assert "places.csv" in text_of(project, "provenance")
     assert "replicates: 20" in text_of(project, "provenance")
     assert project.folder.name not in page_of(project)
 
