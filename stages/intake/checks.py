@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from stages.contract import InputError
 from stages.intake.cells import Floats, Mask, as_labels, as_levels, is_missing, numbers_in, years_in
-from stages.intake.dates import has_short_year
+from stages.intake.dates import unclear_dates
 from stages.intake.geography import footprint, off_the_globe, why_off_the_globe
 from stages.intake.ledger import FileFacts
 from stages.intake.rejections import OUTSIDE_YEARS, RAGGED, SCHEMA
@@ -50,8 +50,8 @@ class Screen:
         if not optional:
             self.reject(missing, f"{name} is missing")
         if (unread := np.isnan(years) & ~missing).any():
-            short = has_short_year(as_labels(column))
-            self.reject(short, f"{name} is a date with a two-digit year, and needs four digits")
+            for fault, rows in unclear_dates(as_labels(column)).items():
+                self.reject(rows & unread, f"{name} {fault}")
         self.reject(unread, f"{name} is not a year from 0 to {LAST_YEAR}")
         return years
 

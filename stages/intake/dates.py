@@ -12,12 +12,12 @@ _MONTH = r"(?:0?[1-9]|1[0-2])"
 # The starts of the months' names in English, French, German, Spanish, Italian and Portuguese.
 _NAME = (
     r"(?:jan|jän|ene|gen|f[eé][bv]|m[aä]r|mrz|a[pvb]r|ma[yig]|ju[nli]|giu|lug|aug|ao[uû]|ago"
-    r"|se[pt]|o[cktu]t|nov|d[eéi][cz])\pL*\.?"
+    r"|se[pt]|o[cktu]t|nov|d[eéi][cz])[a-zà-ÿ]*\.?"
 )
 _NAMED_DAY = rf"(?:{_DAY}(?:st|nd|rd|th|\.)?[-/ ]?(?:de )?)"
 _DAY_AND_MONTH = (
     rf"(?:{_DAY}[-/. ] ?{_DAY}[-/. ] ?"
-    rf"|(?:\pL+,? )?(?:{_NAMED_DAY}?{_NAME}|{_NAME}[-/ ]{_NAMED_DAY}),?[-/ ]?(?:de )?)"
+    rf"|(?:[a-zà-ÿ]+,? )?(?:{_NAMED_DAY}?{_NAME}|{_NAME}[-/ ]{_NAMED_DAY}),?[-/ ]?(?:de )?)"
 )
 _TIME = r"(?:(?:T|,? +)\d\d?:\d\d.*|Z)?"
 _SPELLINGS = (
@@ -28,6 +28,12 @@ _SPELLINGS = (
     rf"(?:{_MONTH}[-/.]|Q[1-4][-/ ]){_MODERN_YEAR}",  # 04/2013, Q2 2013
     rf"{_YEAR} ?[年년](?:度| ?\d.*)?",  # 2013年4月15日
 )
+_UNCLEAR = {
+    "is a date with a two-digit year, and needs four digits": (
+        rf"(?:{_DAY_AND_MONTH}|\d\d[-/.]\d\d?[-/.])\d\d{_TIME}"
+    ),
+    "looks like a spreadsheet's day number, and needs formatting as a date": r"[1-5]\d{4}(\.\d+)?",
+}
 
 
 def years_of_dates(text: pa.ChunkedArray) -> NDArray[np.float64]:
@@ -38,7 +44,9 @@ def years_of_dates(text: pa.ChunkedArray) -> NDArray[np.float64]:
     return np.asarray(years.take(pc.index_in(text, distinct)).to_numpy())
 
 
-def has_short_year(text: pa.ChunkedArray) -> NDArray[np.bool_]:
-    """Which cells are dates such as 15/04/13, which name neither their century nor their order."""
-    pattern = rf"(?i)^(?:{_DAY_AND_MONTH}|\d\d[-/.]\d\d?[-/.])\d\d{_TIME}$"
-    return np.asarray(pc.match_substring_regex(text, pattern).to_numpy())
+def unclear_dates(text: pa.ChunkedArray) -> dict[str, NDArray[np.bool_]]:
+    """The cells that may be dates but do not state a year, under what is wrong with them."""
+    return {
+        fault: pc.match_substring_regex(text, f"(?i)^{pattern}$").to_numpy()
+        for fault, pattern in _UNCLEAR.items()
+    }

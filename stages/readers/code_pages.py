@@ -5,10 +5,11 @@ General detectors need more text than the few names in a table of numbers, and n
 
 import re
 
-_WORD = re.compile(r"[^\W\d_]+")
+_WORD = re.compile(r"(?:[A-Za-z]|[^\x00-\x7f\xa0])+")
 _ACCENTS = re.compile(r"[^\x00-\x7f]{4}|^[^\x00-\x7f]{2,}$")
 _SIGN_IN_WORD = re.compile(r"[A-Za-z][\xa1-\xac\xae-\xb3\xb6\xb8-\xbf\xd7\xf7]+[a-z]")
 _MOST_ODD_WORDS = 0.1
+_LAST_EVERYDAY_BYTE = 0x98
 
 
 def guess_code_page(sample: bytes) -> str | None:
@@ -20,8 +21,11 @@ def guess_code_page(sample: bytes) -> str | None:
     """
     if _is_mostly_utf8(sample):
         return None
-    if _is_japanese(sample):
+    shapes = _japanese_shapes(sample)
+    if re.search("[Kk]{2}|(?<!a)K(?!a)", shapes):
         return "cp932"
+    if re.search("(?<!a)k(?!a)", shapes):  # One kanji, or a curly quote and a letter.
+        return None
     return "cp1252" if _is_western(sample) else None
 
 
@@ -31,21 +35,22 @@ def _is_mostly_utf8(sample: bytes) -> bool:
     return sum(not letter.isascii() for letter in text) - broken >= broken
 
 
-def _is_japanese(sample: bytes) -> bool:
+def _japanese_shapes(sample: bytes) -> str:
+    """The shape of each character under cp932, or nothing if that gives mostly rare kanji."""
     try:
-        codes = [letter.encode("cp932") for letter in sample.decode("cp932")]
+        shapes = "".join(_shape(letter.encode("cp932")) for letter in sample.decode("cp932"))
     except UnicodeError:
-        return False
-    # Kana and everyday kanji start with these bytes. Accented letters read as rare kanji.
-    common = [len(code) == 2 and code[0] <= 0x98 for code in codes]
-    if 2 * sum(common) <= sum(len(code) == 2 for code in codes):
-        return False
-    # A curly quote before a letter also reads as one kanji, so one of those proves nothing.
-    following = [*common[1:], False]
-    return any(
-        is_common and (next_is or not code[1:].isascii())
-        for code, is_common, next_is in zip(codes, common, following, strict=True)
-    )
+        return ""
+    return shapes if shapes.lower().count("k") > shapes.count("r") else ""
+
+
+def _shape(code: bytes) -> str:
+    """`a`: a Latin letter. `K`: kana or an everyday kanji, `k` if it ends in ASCII. `r`: rare."""
+    if len(code) == 1:
+        return "a" if code.isalpha() else "."
+    if code[0] > _LAST_EVERYDAY_BYTE:  # Accented letters read as these.
+        return "r"
+    return "k" if code[1:].isascii() else "K"
 
 
 def _is_western(sample: bytes) -> bool:

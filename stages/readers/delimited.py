@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import islice
 from pathlib import Path
 
 from stages.readers.decimals import EVIDENCE_BYTES, find_decimals, numeric_columns
@@ -66,10 +67,10 @@ def open_delimited(
     else:
         parts, quoted = [replace(stream, size=batch_bytes)] if any(stream.blocks()) else [], True
     commas = layout.delimiter == ","
-    decimals = _POINTS
-    if reading.decimal or quoted or not commas:  # Otherwise no cell can hold a comma.
-        evidence = stream.batches(numeric_columns(columns, wanted))
-        decimals = find_decimals(evidence, name, reading, comma_separated=commas)
+    evidence = stream.batches(numeric_columns(columns, wanted))
+    if commas and not quoted:  # No cell can hold a comma, so a clean file is not parsed twice.
+        evidence = islice(evidence, 1)
+    decimals = find_decimals(evidence, name, reading, comma_separated=commas)
     pieces: tuple[Piece, ...] = tuple(replace(part, decimals=decimals) for part in parts)
     return TableFile(name, columns, pieces, typed=False)
 

@@ -12,7 +12,7 @@ HEAD_ROWS = 100
 
 Rows = Sequence[Sequence[str]]
 
-_NUMBER = re.compile(r"\s*[+-]?\d[\d.,'\s]*([eE][+-]?\d+)?\s*")
+_NUMBER = re.compile(r" *[+-]?\d[\d.,' \u00a0\u202f]*([eE][+-]?\d+ *)?")
 _YEAR = re.compile(r"\s*(1[89]|20)\d\d\s*")
 
 
@@ -21,7 +21,7 @@ def find_header(rows: Rows, wanted: Sequence[str]) -> int:
 
     Only numbers tell rows of data from a header, so without any the first row is the header.
     """
-    has_numbers = count_numbers(rows) > 0
+    has_numbers = bool(numbers_among(rows))
 
     def merit(position: int) -> tuple[int, int]:
         found = count_wanted(rows[position], wanted)
@@ -45,9 +45,9 @@ def count_wanted(row: Sequence[str], wanted: Sequence[str]) -> int:
     return sum(bool(matching(row, name)) for name in wanted)
 
 
-def count_numbers(rows: Rows) -> int:
-    """How many cells look like numbers, in the rows that have several cells."""
-    return sum(bool(_NUMBER.fullmatch(cell)) for row in rows if len(row) > 1 for cell in row)
+def numbers_among(rows: Rows) -> list[str]:
+    """The cells that look like numbers, in the rows that have several cells."""
+    return [cell for row in rows if len(row) > 1 for cell in row if _NUMBER.fullmatch(cell)]
 
 
 def is_filled(cells: Sequence[str]) -> bool:

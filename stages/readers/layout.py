@@ -13,10 +13,10 @@ from stages.readers.header import (
     HEAD_ROWS,
     Rows,
     column_names,
-    count_numbers,
     count_wanted,
     find_header,
     is_filled,
+    numbers_among,
 )
 from stages.readers.reading import Reading, is_delimiter
 from stages.readers.text import Text
@@ -88,7 +88,9 @@ def _split(lines: list[str], delimiter: str) -> _Head:
 def _merit(rows: Rows, wanted: Sequence[str]) -> tuple[int, int, int]:
     """The right delimiter sets the wanted names apart, and the numbers."""
     found = max((count_wanted(row, wanted) for row in rows), default=0)
-    return found, count_numbers(rows), sum(len(row) > 1 for row in rows)
+    # A comma cuts 1,234,567 into more numbers, but puts no more digits into numbers.
+    digits = sum(map(str.isdigit, "".join(numbers_among(rows))))
+    return found, digits, sum(len(row) > 1 for row in rows)
 
 
 def _width(names: tuple[str, ...], below: Rows) -> int:

@@ -9,9 +9,11 @@ YEAR = "{year}"
 
 
 def respell(names: Sequence[str], wanted: Sequence[str]) -> tuple[str, ...]:
-    """The names, spelled as wanted where only spaces, letter case or Unicode form differ.
+    """The names, spelled as wanted where they differ only in how they were typed.
 
-    >>> respell([" Lon", "X", "x", "PRICE_2013"], ["lon", "x", "price_{year}"])
+    That is letter case, Unicode form, outer spaces, and a space for an underscore.
+
+    >>> respell([" Lon", "X", "x", "Price 2013"], ["lon", "x", "price_{year}"])
     ('lon', 'X', 'x', 'price_2013')
     """
     spelled = [*wanted]
@@ -43,4 +45,4 @@ def _years(names: Sequence[str], template: str) -> dict[str, str]:
 
 
 def _folded(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split()).replace("_", " ")

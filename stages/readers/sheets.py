@@ -22,10 +22,10 @@ from stages.readers.header import (
     HEAD_ROWS,
     Rows,
     column_names,
-    count_numbers,
     count_wanted,
     find_header,
     is_filled,
+    numbers_among,
 )
 from stages.readers.names import matching
 from stages.readers.reading import Reading
@@ -119,7 +119,7 @@ def _only_table(
 
 def _merit(head: Rows, wanted: Sequence[str]) -> tuple[int, bool, bool]:
     found = max((count_wanted(row, wanted) for row in head), default=0)
-    has_points = any(count_numbers([row]) >= _LEAST_COLUMNS for row in head)
+    has_points = any(len(numbers_among([row])) >= _LEAST_COLUMNS for row in head)
     # Two sheets with the wanted columns are equals, whatever their first rows hold.
     return found, has_points and not found, any(map(is_filled, head))
 

@@ -1,4 +1,5 @@
 import csv
+import gzip
 import io
 
 import pyarrow as pa
@@ -80,6 +81,10 @@ def test_parquet_is_read_in_small_batches_whatever_its_row_groups(tmp_path, grou
         ("t.csv", b'a,b\n1,2\n"3,4\n5,6\n', "t.csv, line 3: a quote is never closed"),
         pytest.param("t.csv", b"a\n" + b"1" * 2 * MAX_ROW_BYTES, "1,048,576 bytes", id="long"),
         ("t.parquet", b"PAR1\x15\x04\x15", "t.parquet .* truncated"),
+        ("t.csv.gz", gzip.compress(b"a,b\n1,2\n", mtime=0)[:-9], "t.csv.gz .* truncated"),
+        ("t.csv", "a,b\n1,2\n".encode("utf-16")[:-1], "t.csv, line 2: the text is not UTF-16"),
+        ("t.csv", b"PK\x03\x04", "t.csv is not text"),
+        ("t.xlsx", b"PK\x03\x04", "t.xlsx cannot be read as a spreadsheet"),
         ("t.docx", b"a,b\n1,2\n", "t.docx is not in a known format"),
     ],
 )
@@ -111,7 +116,15 @@ def test_a_missing_or_doubled_column_is_named(tmp_path):
 def test_searches_pass_over_hidden_files_and_results(tmp_path, entries, expected):
     ours = ["catalog.lock.json", "points/year=2001/part-00000.parquet", ".haarcast/a.parquet"]
     ours += ["rejected/part-00000.parquet"]
-    theirs = ["a.csv", "b[1].csv", ".a.csv", "notes.txt", "more/part-00000.parquet", "out/mine.csv"]
+    theirs = [
+        "a.csv",
+        "b[1].csv",
+        ".a.csv",
+        "~$a.csv",
+        "notes.txt",
+        "more/part-00000.parquet",
+        "out/mine.csv",
+    ]
     for name in [*theirs, *(f"out/{name}" for name in ours)]:
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).touch()

@@ -1,3 +1,4 @@
+import io
 from types import SimpleNamespace
 
 import dask
@@ -26,12 +27,17 @@ def source(tmp_path_factory):
 
 @pytest.fixture
 def stage(source, tmp_path):
-    def stage(content, task_bytes=10**8):
-        path = tmp_path / ("t.csv" if isinstance(content, str) else "t.parquet")
-        path.write_text(content) if isinstance(content, str) else pq.write_table(content, path)
+    def stage(content, task_bytes=10**8, attrs=source.attrs, **keys):
+        path = tmp_path / ("t.parquet" if isinstance(content, pa.Table) else "t.csv")
+        if isinstance(content, pd.DataFrame):
+            content.to_excel(path := tmp_path / "t.xlsx", index=False)
+        elif isinstance(content, pa.Table):
+            pq.write_table(content, path)
+        else:
+            path.write_bytes(content.encode() if isinstance(content, str) else content)
         context = SimpleNamespace(folder=tmp_path, scratch=tmp_path, task_bytes=task_bytes)
         context.compute = lambda label, tasks: list(dask.compute(*tasks, scheduler="sync"))
-        return stage_targets(TargetFile(path=path.name), source.attrs, context)
+        return stage_targets(TargetFile(path=path.name, **keys), attrs, context)
 
     return stage
 
@@ -117,3 +123,26 @@ def test_a_bad_target_is_named_by_file_and_line(stage, row, message):
 def test_a_bad_targets_file_is_refused(stage, text, message):
     with pytest.raises(InputError, match=message):
         stage(text)
+
+
+def test_targets_in_another_dialect_or_a_sheet_are_the_same(stage):
+    clean = "site,year,x,y,height,zone,share,note\n007,2003,139.5,35.25,1200,11,0.5,café\n"
+    saved = "Plan\r\n\r\nSITE;Year; X ;Y;Height;Zone;share;note;\r\n"
+    saved += "007;1.4.2003;139,5;35,25;1.200;11;0,5;café;\r\n"
+    sheet = pd.read_csv(io.StringIO(clean), dtype={"site": str})
+    expected = stage(clean).read(EVERYWHERE, None)
+    for content in (saved.encode("cp1252"), saved.encode("utf-16"), sheet):
+        assert stage(content).read(EVERYWHERE, None) == expected
+
+
+def test_ambiguous_targets_name_their_own_key(stage):
+    text = "x;y;height;zone\n139;35;1,234;11\n"
+    with pytest.raises(InputError, match=r"t\.csv, line 2: height is '1,234'.* targets\.decimal"):
+        stage(text)
+    assert stage(text, decimal=",").read(EVERYWHERE, None)["height"].to_pylist() == [1.234]
+
+
+def test_targets_of_a_source_with_a_column_a_year_may_have_a_year(source, stage):
+    attrs = source.attrs | {"columns": {"x": "x", "y": "y", "value": "price_{year}"}}
+    staged = stage("x,y,height,zone,Year\n139,35,1,11,2003\n", attrs=attrs)
+    assert staged.read(EVERYWHERE, None)["_year"].to_pylist() == [2003]
