@@ -31,11 +31,11 @@ class Window:
     shape: tuple[int, int]
 
     @classmethod
-    def of(cls, view: View, grid: Mapping[str, float], longest_side: int) -> "Window":
+    def of(cls, view: View, grid: Mapping[str, float], most_pixels: int) -> "Window":
         top, bottom = (round((grid["y0"] - y) / grid["dy"] + 0.5) for y in (view.north, view.south))
         left, right = (round((x - grid["x0"]) / grid["dx"] + 0.5) for x in (view.west, view.east))
         rows, cols = max(bottom - top, 1), max(right - left, 1)
-        step = math.ceil(max(rows, cols) / longest_side)
+        step = math.ceil(max(max(rows, cols) / _LONGEST_SIDE, math.sqrt(rows * cols / most_pixels)))
         return cls(top, left, step, (math.ceil(rows / step), math.ceil(cols / step)))
 
     def rasters(self, files: Sequence[StoredFile], columns: Sequence[str]) -> Floats:
@@ -76,6 +76,8 @@ def answer_maps(context: Context, dataset: str, view: View) -> list[Heatmap]:
 def persistence(context: Context, view: View) -> dict[str, Any]:
     """The surface of rho and its error; failing that, the one value that holds everywhere."""
     files, rows = context.inputs["surfaces"].files, records(context.inputs["parameters"].files)
+    if not any(context.inputs["parameters"].attrs["summary"]["variances"]):
+        return {"maps": [], "overall": None}  # No place departs from its year's mean.
     maps = []
     if files and files[0].rows and "rho" in pq.read_schema(files[0].path).names:
         titles = {"rho": "rho (no unit)", "rho_se": "standard error of rho"}
@@ -92,8 +94,7 @@ def _heatmaps(
     view: View,
 ) -> list[Heatmap]:
     grid = context.inputs[dataset].attrs["grid"]
-    side = min(_LONGEST_SIDE, math.isqrt(_PIXELS_IN_ALL_YEARS // len(files)))
-    window = Window.of(view, grid, side)
+    window = Window.of(view, grid, _PIXELS_IN_ALL_YEARS // len(files))
     tasks = [delayed(window.rasters)(each, list(titles)) for each in files.values()]
     layers = zip(*context.compute(dataset, tasks), strict=True)
     x, y = window.axes(grid, context.inputs["points"].attrs)
@@ -101,6 +102,7 @@ def _heatmaps(
     if view.degrees:
         aspect *= math.cos(math.radians(_middle_latitude(y)))
         x = _as_longitudes(x)
+    x, y = x.shortened(aspect), y.shortened(1 / aspect)
     heatmaps = []
     for rasters, (column, title), colours in zip(layers, titles.items(), _COLOURS, strict=True):
         by_year = dict(zip(files, rasters, strict=True))

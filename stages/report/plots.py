@@ -54,6 +54,11 @@ class Axis:
         axis = cls.between(min(values) - 0.5, max(values) + 0.5, title, whole=True)
         return replace(axis, ticks=tuple((at, f"{at + 0:.0f}") for at, _ in axis.ticks))
 
+    def shortened(self, share: float) -> "Axis":
+        """With the ticks that still fit on that share of the usual length."""
+        stride = max(min(round(1 / share), len(self.ticks)), 1)
+        return replace(self, ticks=self.ticks[(stride - 1) // 2 :: stride])
+
     def percent(self, value: float) -> float:
         return round(100 * (value - self.low) / (self.high - self.low), 2)
 

@@ -122,7 +122,7 @@ def test_one_year_of_constant_planar_data_says_why_sections_are_absent(tmp_path)
         assert "needs two years" in text_of(project, section)
     assert "all values are equal" in text_of(project, "validation")
     for section in ("spectra", "correlogram", "tests"):
-        assert "Skipped for 2011: " in text_of(project, section)
+        assert "Skipped the lattice of 2011: " in text_of(project, section)
     assert "No row was left out" in text_of(project, "rejected")
 
 
