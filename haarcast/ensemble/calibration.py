@@ -142,7 +142,7 @@ def _predict_hidden(
     layouts = (lay_out(panel, frame, model.profile.depth) for frame in model.frames[:_FRAMES])
     found = [[over_whole(q, each)[each.leaf[place], column] for q in passes] for each in layouts]
     *guesses, variance, roughness = np.swapaxes(found, 0, 1)
-    scale = np.array(model.profile.scales)[window.columns.nearest][column]
+    scale = window.columns.scales(model.profile)[column]
     return _HeldOut((truth - guesses) / scale, variance.mean(0) / scale**2, roughness.mean(0))
 
 

@@ -110,7 +110,9 @@ class Columns:
 
     years: tuple[int, ...]
     nearest: list[int]
-    """For each, the position among the years with data of the one whose scale it takes."""
+    """For each, the position among the years with data of the nearest one."""
+    with_data: tuple[int, ...]
+    """All the years with data, in this window or not."""
     lags: np.ndarray
     walk: Floats
     """The covariance of a random walk with unit steps."""
@@ -129,16 +131,21 @@ class Columns:
         return cls(
             tuple(years),
             [summary.nearest(year) for year in years],
+            summary.years,
             lags,
             1 + (age[:, None] + age - lags) / 2,
             loadings.T @ loadings,
             np.where(np.isin(years, observed), 0.0, _OUTER_YEARLY),
         )
 
+    def scales(self, profile: Profile) -> Floats:
+        """A year in a gap lies between its neighbours, and one past either end takes that end's."""
+        return np.asarray(np.interp(self.years, self.with_data, profile.scales))
+
 
 def offset_parts(profile: Profile, columns: Columns) -> tuple[Floats, Floats]:
     """The persistent and the yearly part of each inner level's covariance, (levels, n, n)."""
-    scale = np.array(profile.scales)[columns.nearest]
+    scale = columns.scales(profile)
     both = np.outer(scale, scale)
     if profile.rho is None:
         in_time = columns.walk
@@ -171,4 +178,4 @@ def link_covariances(
 
 
 def noise_variances(profile: Profile, columns: Columns) -> Floats:
-    return np.asarray(profile.noise * np.array(profile.scales)[columns.nearest] ** 2)
+    return profile.noise * columns.scales(profile) ** 2

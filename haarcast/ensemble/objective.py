@@ -90,7 +90,7 @@ class Parametrisation:
             coupling, by_year = profile.coupling, 2 * persistent.sum(axis=(0, 1))
             gradient[parts["persistent"]] = persistent.sum(axis=(1, 2)) @ self.design
             by_scale = coupling * by_year + 2 * yearly.sum(axis=(0, 1)) + 2 * slopes.by_log_noise
-            log_scale = np.log(profile.scales)[columns.nearest]
+            log_scale = np.log(columns.scales(profile))
             by_scale *= 1 - (log_scale / _LOG_SCALE_LIMIT) ** 2
             gradient[parts["scale"]] = np.bincount(columns.nearest, by_scale, len(profile.scales))
             gradient[parts["coupling"]] = by_year @ log_scale * 2 * coupling * (1 - coupling)
@@ -100,7 +100,7 @@ class Parametrisation:
 
 
 def _by_atanh_rho(profile: Profile, columns: Columns, slopes: Slopes) -> Floats:
-    rho, scale = np.array(profile.rho), np.array(profile.scales)[columns.nearest]
+    rho, scale = np.array(profile.rho), columns.scales(profile)
     lags = np.arange(columns.lags.max() + 1)
     by_rho = (lags * rho[:, None] ** np.maximum(lags - 1, 0))[:, columns.lags]
     total = (by_rho * slopes.by_covariance) @ scale @ scale

@@ -159,7 +159,7 @@ class Window:
         )
 
     def _calibrated(self, variance: Floats, roughness: Floats) -> tuple[Floats, Floats]:
-        scale = np.array(self.model.profile.scales)[self.columns.nearest] ** 2
+        scale = self.columns.scales(self.model.profile) ** 2
         own, seen = np.arange(len(scale)), np.searchsorted(self.columns.years, self._nearest_years)
         K = offset_parts(self.model.profile, self.columns)[1]
         shocks = K[:, own, own] - K[:, own, seen] ** 2 / K[:, seen, seen]

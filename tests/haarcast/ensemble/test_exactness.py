@@ -39,8 +39,8 @@ class Case:
         ) / 2
 
     def covariance(self, frame, x, y, year):
-        profile, summary = self.model.profile, self.model.summary
-        scale = np.array([profile.scales[summary.nearest(t)] for t in year])
+        profile = self.model.profile
+        scale = np.interp(year, self.years, profile.scales)
         both, lag, (u, v) = np.outer(scale, scale), abs(year[:, None] - year), frame.to_unit(x, y)
         means = np.array([np.interp(year, self.years, row) for row in np.eye(len(self.years))])
         total = 100 * means.T @ means
