@@ -7,11 +7,12 @@ from functools import cached_property
 
 import numpy as np
 
-from haarcast.arrays import Floats, Ints
+from haarcast.arrays import Floats
 from haarcast.covariates import Effects, least_squares, solve_effects, within_years
 from haarcast.domain import Domain
 from haarcast.ensemble.calibration import calibrate, ready_to_forecast
-from haarcast.ensemble.layout import OUTER_LEVELS, Panel, join_layouts, lay_out, random_frames
+from haarcast.ensemble.layout import join_layouts, lay_out, random_frames
+from haarcast.ensemble.levels import choose_levels
 from haarcast.ensemble.likelihood import WindowLikelihood
 from haarcast.ensemble.model import Calibration, EnsembleModel
 from haarcast.ensemble.objective import Objective, Parametrisation
@@ -20,13 +21,12 @@ from haarcast.ensemble.patches import core_of
 from haarcast.ensemble.window import WINDOW_YEARS, Window
 from haarcast.observations import Observations, as_places
 from haarcast.optimisation import Optimum
-from haarcast.wavelet.frames import DEPTH, Frame
+from haarcast.wavelet.frames import Frame
 from haarcast.yearly_mean import YearlySummary
 
 _PLACES_IN_ALL_FRAMES = 5_000
 _MOST_FRAMES = 16
 _STEPS_PER_UNIT = 2.0**12
-_MEAN_SIDE = 2 ** (OUTER_LEVELS - 0.5)
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ def fit_ensemble(
     effects = least_squares(sample)
     summary = summarise(effects)
     core = core_of(sample, domain)
-    spacing_level, depth = _levels(core, domain)
+    spacing_level, depth = choose_levels(core, domain)
     form = Parametrisation(depth, len(summary.years), random_walk=random_walk)
     unit = math.sqrt(np.average(summary.variances, weights=summary.counts))
     unit = unit or abs(summary.means[0]) * 1e-6 or 1.0
@@ -80,30 +80,6 @@ def fit_ensemble(
     return EnsembleFit(
         replace(model, calibration=calibration), effects, objective, optimum, residuals
     )
-
-
-def _levels(sample: Observations, domain: Domain) -> tuple[int, int]:
-    """The spacing level, and a depth at which nearly all sites are apart.
-
-    One year sets the depth, since a site whose coordinates wobble would pass for several close
-    ones. All years set the spacing, since sites that never repeat fill each other's gaps.
-    """
-    years, counts = np.unique(sample.year, return_counts=True)
-    frame = Frame(domain.west, domain.south, _MEAN_SIDE * domain.side, _MEAN_SIDE * domain.side)
-    in_one_year = _alone_at(
-        sample.select(sample.year == years[np.argmax(counts)]), frame, DEPTH - 4
-    )
-    typical, close = np.quantile(in_one_year, [0.5, 0.9], method="lower")
-    depth = int(max(typical + 4, close + 2))
-    spacing = int(np.quantile(_alone_at(sample, frame, depth), 0.5, method="lower"))
-    return spacing, min(max(depth, spacing + 3), DEPTH)
-
-
-def _alone_at(rows: Observations, frame: Frame, depth: int) -> Ints:
-    """For each row, the first level at which its leaf has a cell to itself."""
-    once = np.ones((len(rows), 1))
-    layout = lay_out(Panel(rows.x, rows.y, once, once, np.zeros(len(rows), np.bool_)), frame, depth)
-    return np.maximum(layout.forest.first[layout.leaf], OUTER_LEVELS)
 
 
 def _starting_point(form: Parametrisation, summary: YearlySummary) -> Floats:
