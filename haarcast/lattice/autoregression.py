@@ -68,17 +68,16 @@ def fit_autoregression(
     lattice: Floats,
     order: int | None = None,
     criterion: Criterion = "fpe",
-    highest_order: int | None = None,
     mean: float | None = None,
 ) -> Autoregression:
-    """Fit the order given, or else the one up to `highest_order` that the criterion prefers.
+    """Fit the order given, or else the one that the criterion prefers.
 
     Give the process's `mean` if it is known: estimating it lowers the spectrum near frequency 0.
     """
     field = _centred(Field.of(lattice, least_cells=12), mean)
-    if any(each is not None and each < 1 for each in (order, highest_order)):
+    if order is not None and order < 1:
         raise ValueError("an order is at least 1")
-    highest = highest_order or _HIGHEST_ORDER[sum(n > 1 for n in lattice.shape)]
+    highest = _HIGHEST_ORDER[sum(n > 1 for n in lattice.shape)]
     tried = [order] if order else range(1, highest + 1)
     moments, lags = _moments_for(field, {p: half_plane(_cut(p, lattice.shape)) for p in tried})
     table = _compare(moments, lags, field.sd**2)

@@ -59,7 +59,7 @@ def _graph(settings: Bootstrapping, task_bytes: int, lattice: YearLattice) -> An
             continue
         plan = _step(_plan, values, method, settings, task_bytes)
         batches = [
-            _step(Bootstrap.batch, plan, size, (settings.seed, lattice.year % 2**32, index))
+            _step(Bootstrap.batch, plan, size, (settings.seed, lattice.year, index))
             for index, size in enumerate(batch_sizes(settings.replicates))
         ]
         answers[method] = _step(_conclude, plan, settings.level, *batches)

@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 from dask.delayed import delayed
 from pydantic import TypeAdapter
 
-from haarcast.arrays import Floats, Ints
+from haarcast.arrays import Floats
 from haarcast.lattice.field import UnsuitableLatticeError
 from haarcast.lattice.gridding import Grid
 from stages.contract import Attrs, Context
@@ -32,13 +32,7 @@ class YearLattice:
 
     def values(self) -> Floats:
         """Shape (rows, cols), with NaN in empty cells."""
-        return np.asarray(self._column("value"))
-
-    def counts(self) -> Ints:
-        return np.asarray(self._column("count"))
-
-    def _column(self, name: str) -> Any:
-        parts = [pq.ParquetFile(path).read([name])[name].to_numpy() for path in self.paths]
+        parts = [pq.ParquetFile(path).read(["value"])["value"].to_numpy() for path in self.paths]
         return np.concatenate(parts).reshape(self.grid.shape)
 
 
@@ -73,12 +67,9 @@ def require_memory(shape: Sequence[int], bytes_per_cell: int, task_bytes: int) -
         )
 
 
-def grid_of(context: Context) -> Grid:
-    return TypeAdapter(Grid).validate_python(context.inputs["lattice"].attrs["grid"])
-
-
 def year_lattices(context: Context) -> list[YearLattice]:
-    lattice, grid = context.inputs["lattice"], grid_of(context)
+    lattice = context.inputs["lattice"]
+    grid = TypeAdapter(Grid).validate_python(lattice.attrs["grid"])
     return [
         YearLattice(year, grid, tuple(file.path for file in lattice.of_year(year)))
         for year in lattice.years
