@@ -44,7 +44,7 @@ class Projection:
 
     def scale_at(self, centre: NDArray[np.float64], extent: float) -> NDArray[np.float64]:
         """The planar length of one unit of x and of y, at a place in data of some extent."""
-        nudge = 1e-4 * (extent or 1.0)
+        nudge = max(1e-4 * (extent or 1.0), 1e-10 * np.abs(centre).max())  # Clear of rounding.
         probes = centre - nudge * np.array([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0]])
         planar = np.column_stack(self.forward(*probes.T))
         return np.asarray(np.linalg.norm(planar[1:] - planar[0], axis=1) / nudge)

@@ -1,4 +1,4 @@
-"""The `lattice` dataset: counts and sums by cell, added up over each year's files."""
+"""The `lattice` dataset: counts and means by cell, pooled over each year's files."""
 
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -22,12 +22,12 @@ _FAN_IN = 8
 _CELLS_PER_FILE = 262_144
 
 
-class _Sums(NamedTuple):
+class _Means(NamedTuple):
     """Of the occupied cells only, in order."""
 
     cell: Ints
     counts: Floats
-    sums: Floats
+    means: Floats
 
 
 def build_lattice(settings: "Gridding", context: Context) -> Attrs:
@@ -44,37 +44,40 @@ def build_lattice(settings: "Gridding", context: Context) -> Attrs:
 
 
 def _reduce(files: list[StoredFile], grid: Grid) -> Any:
-    parts = [delayed(_sum_file)(file, grid) for file in files]
+    parts = [delayed(_average_file)(file, grid) for file in files]
     while len(parts) > 1:
-        parts = [delayed(_add)(parts[i : i + _FAN_IN]) for i in range(0, len(parts), _FAN_IN)]
+        parts = [delayed(_pool)(parts[i : i + _FAN_IN]) for i in range(0, len(parts), _FAN_IN)]
     return parts[0]
 
 
-def _sum_file(file: StoredFile, grid: Grid) -> _Sums:
+def _average_file(file: StoredFile, grid: Grid) -> _Means:
     table = pq.ParquetFile(file.path).read(["x", "y", "value"], use_threads=False)
     cell = grid.cells_of(table["x"].to_numpy(), table["y"].to_numpy())
     inside = cell >= 0
-    return _add([_Sums(cell[inside], np.ones(inside.sum()), table["value"].to_numpy()[inside])])
+    return _pool([_Means(cell[inside], np.ones(inside.sum()), table["value"].to_numpy()[inside])])
 
 
-def _add(parts: list[_Sums]) -> _Sums:
-    cell, counts, sums = map(np.concatenate, zip(*parts, strict=True))
-    cells, position = np.unique(cell, return_inverse=True)
-    return _Sums(cells, *(np.bincount(position, each).astype(float) for each in (counts, sums)))
+def _pool(parts: list[_Means]) -> _Means:
+    """Departures are summed, not values, or rounding would give equal values a pattern."""
+    cell, counts, means = map(np.concatenate, zip(*parts, strict=True))
+    cells, first, position = np.unique(cell, return_index=True, return_inverse=True)
+    totals, base = np.bincount(position, counts).astype(float), means[first]
+    departures = np.bincount(position, counts * (means - base[position]))
+    return _Means(cells, totals, base + departures / totals)
 
 
 def _first_cells(grid: Grid) -> range:
     return range(0, grid.shape[0] * grid.shape[1], _CELLS_PER_FILE)
 
 
-def _write(total: _Sums, grid: Grid, out: Destination, year: int) -> None:
+def _write(total: _Means, grid: Grid, out: Destination, year: int) -> None:
     firsts = _first_cells(grid)
     for part, first in enumerate(firsts):
         row, col = np.divmod(np.arange(first, min(first + firsts.step, firsts.stop)), grid.shape[1])
         own = slice(*np.searchsorted(total.cell, [first, first + firsts.step]))
         counts, means = np.zeros(len(row), np.int64), np.zeros(len(row))
         counts[total.cell[own] - first] = total.counts[own]
-        means[total.cell[own] - first] = total.sums[own] / total.counts[own]
+        means[total.cell[own] - first] = total.means[own]
         x, y = grid.centres(row, col)
         values = {"count": counts, "value": pa.array(means, mask=counts == 0)}
         write_table(

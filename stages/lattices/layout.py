@@ -11,6 +11,7 @@ import numpy as np
 
 from haarcast.arrays import Floats
 from haarcast.lattice.gridding import Grid
+from haarcast.remoteness import main_area
 from stages.contract import Context, InputError, Stored
 from stages.intake.projection import Projection
 from stages.modelling.tiles import index_of, sample_places
@@ -81,7 +82,7 @@ def _native_lattice(places: Floats) -> tuple[tuple[int, int], Bounds] | None:
 
 def _bounds_around(places: Floats, extent: Bounds) -> Bounds:
     """Round numbers around all years' points, short of any that lie far from the bulk."""
-    low, high = np.quantile(places, [0.02, 0.98], axis=0)
+    low, high = np.quantile(main_area(places), [0.02, 0.98], axis=0)
     slack = (high - low).max() / 2
     bulk = places[((places >= low - slack) & (places <= high + slack)).all(axis=1)]
     bulk = bulk if len(bulk) else places
@@ -99,6 +100,9 @@ def _bounds_around(places: Floats, extent: Bounds) -> Bounds:
 def _square_cells(places: Floats, bounds: Bounds, projection: Projection) -> tuple[int, int]:
     inside = np.count_nonzero(Grid((1, 1), bounds).cells_of(*places.T) == 0)
     cells = min(max(inside / _PLACES_PER_CELL, 1), _MOST_CHOSEN_CELLS)
+    along_x, along_y = np.ptp(places, axis=0) > 0
+    if along_x != along_y:  # A second row or column would be empty.
+        return (1, round(cells)) if along_x else (round(cells), 1)
     corners = np.reshape(bounds, (2, 2))
     spans = corners[1] - corners[0]
     width, height = spans * projection.scale_at(np.median(places, axis=0), spans.max())

@@ -17,6 +17,8 @@ from stages.storage import SpatialIndex, write_table
 _FURTHEST = 200
 _SITE_WOBBLE = 2.0**-8
 """The share of the domain's side within which a target with a site's id is that site."""
+_SURVEY_ERROR = 30.0
+"""The least such distance where there is a coordinate system, in its metres or feet."""
 
 
 def build_predictions(settings: Answering, context: Context) -> Attrs:
@@ -63,7 +65,8 @@ def _answer(settings: Answering, context: Context, request: Request, maps: str) 
     if fitted.covariates:
         context.notice("Maps show the surface for average covariates.")
     site = points.attrs["columns"].get("site")
-    prices = BasePrices(index_of(points.files), site, _SITE_WOBBLE * fitted.domain.side)
+    wobble = max(_SITE_WOBBLE * fitted.domain.side, _SURVEY_ERROR if points.attrs["crs"] else 0.0)
+    prices = BasePrices(index_of(points.files), site, wobble)
     style = Style(fitted, settings.coverage, points.attrs["transform"], prices)
     tasks = [
         delayed(Job.of(share, requests, style).run)(share.kriger)

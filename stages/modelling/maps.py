@@ -10,12 +10,18 @@ import pyarrow as pa
 from scipy.spatial import KDTree
 
 from haarcast.arrays import Floats, Ints
+from haarcast.observations import as_places
+from haarcast.remoteness import main_area
 from stages.contract import Context, InputError
 from stages.intake.projection import Projection
 from stages.modelling.tiles import index_of, sample_places
 
 _SAMPLE_SIZE = 100_000
 _CELLS_PER_REACH = 2.0
+_HAIR = 1e-3
+"""A share of the extent of the bulk of the sites."""
+_FINEST_CELL = 1e-11
+"""A share of the coordinates' size, below which rounding would blur the cells."""
 _BYTES_PER_CELL = 250
 _ALWAYS_ROOM_FOR = 20_000
 
@@ -41,20 +47,35 @@ def map_cells(context: Context, cells: int) -> tuple[pa.Table, dict[str, float]]
     index = index_of(points.files)
     stride = math.ceil(index.rows.sum() / _SAMPLE_SIZE)
     sites = np.unique(sample_places(context, [index], stride), axis=0)
-    reach = _reach(sites, points.attrs["domain"]["side"])
-    area = len(_squares_near(sites / (reach / 2), 1)) * (reach / 2) ** 2
-    step = math.sqrt(area / cells)
-    table, grid = _cells_near(sites, step, max(reach, _CELLS_PER_REACH * step), points.attrs)
+    main = main_area(sites)
+    reach = _reach(main, points.attrs["domain"]["side"])
+    # Remote sites get cells of their own, up to as many again, and take none from the main area.
+    area = max(_area(main, reach), _area(sites, reach) / 2)
+    table, grid = _cells_near(sites, math.sqrt(area / cells), reach, points.attrs)
     return table, asdict(grid)
+
+
+def _area(sites: Floats, reach: float) -> float:
+    return len(_squares_near(sites / (reach / 2), 1)) * (reach / 2) ** 2
 
 
 def _reach(sites: Floats, side: float) -> float:
     """How far a map extends from the sites. Quantiles keep a few remote sites from setting it."""
     if len(sites) < 2:
         return side
-    spacing = np.quantile(KDTree(sites).query(sites, k=2)[0][:, 1], 0.9)
     bulk = np.ptp(np.quantile(sites, [0.1, 0.9], axis=0), axis=0).max()
-    return float(max(4 * spacing, 0.06 * bulk))
+    return float(max(4 * _spacing(sites, _HAIR * bulk), 0.06 * bulk))
+
+
+def _spacing(sites: Floats, hair: float) -> float:
+    """A long step to the nearest other site. Places a hair apart are one, such as a moved site."""
+    if (spacing := np.quantile(KDTree(sites).query(sites, k=2)[0][:, 1], 0.9)) > hair:
+        return float(spacing)
+    squares = np.floor(sites / hair)
+    thinned = sites[np.unique(as_places(*squares.T), return_index=True)[1]]
+    distances = KDTree(thinned).query(sites, k=5)[0]  # One site may straddle four squares.
+    nearest = np.where(distances > hair, distances, np.inf).min(axis=1)
+    return float(np.quantile(np.where(np.isfinite(nearest), nearest, hair), 0.9))
 
 
 def _squares_near(positions: Floats, radius: int) -> Ints:
@@ -78,7 +99,9 @@ def _cells_near(
     source = np.column_stack(projection.inverse(*sites.T))
     if degrees:  # One unbroken range, even across the antimeridian.
         source[:, 0] = source[0, 0] + (source[:, 0] - source[0, 0] + 180) % 360 - 180
-    size = step / projection.scale_at(np.median(source, axis=0), np.ptp(source, axis=0).max())
+    scale = projection.scale_at(np.median(source, axis=0), np.ptp(source, axis=0).max())
+    step = max(step, _FINEST_CELL * np.abs(source).max() * scale.max())
+    size, reach = step / scale, max(reach, _CELLS_PER_REACH * step)
     squares = _squares_near(source / size, math.ceil(1.5 * reach / step))
     planar = np.column_stack(projection.forward(*((squares + 0.5) * size).T))
     near = np.flatnonzero(np.isfinite(planar).all(axis=1))
