@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 from pydantic import Field, model_validator
 
 from stages.contract import Column, Settings
+from stages.readers.paths import companions
 from stages.readers.reading import Reading
 
 
@@ -29,7 +30,10 @@ class Answering(Settings):
 
 
 def target_files(settings: Answering, folder: Path) -> list[Path]:
-    return [] if settings.targets is None else [folder / settings.targets.path]
+    if settings.targets is None:
+        return []
+    path = folder / settings.targets.path
+    return [path, *companions(path)]
 
 
 _ANSWERS = (

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from stages.contract import Attrs, Column, Context, Dataset, Stage
 from stages.intake.source import Source
-from stages.readers.paths import find_files
+from stages.readers.paths import companions, find_files
 
 _SITE = Column("site", "The site's id; made from its coordinates if the source has none")
 _X = Column("x", "First coordinate, as in the source", "coordinate")
@@ -39,7 +39,7 @@ READINGS = Dataset(
 
 
 def _source_files(source: Source, folder: Path) -> list[Path]:
-    return find_files(source.paths, folder)
+    return [part for path in find_files(source.paths, folder) for part in (path, *companions(path))]
 
 
 def _build(source: Source, context: Context) -> Attrs:

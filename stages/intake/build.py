@@ -13,6 +13,7 @@ from stages.intake.chunks import Chunk, batches_of, discard, load, task_rows
 from stages.intake.geography import System, choose_projection
 from stages.intake.ledger import Ledger, YearFacts, key_of
 from stages.intake.morton import morton_keys
+from stages.intake.opening import settled
 from stages.intake.readings import Readings, gather_readings, write_readings
 from stages.intake.sorting import KEY, Sorting, write_sorted
 from stages.intake.source import Source
@@ -28,6 +29,7 @@ def build_points(source: Source, context: Context) -> Attrs:
     """Write `readings`, `points` and `rejected`, and return their attrs."""
     stored = context.previous.get("readings")
     before = Ledger.model_validate(stored.attrs) if stored else Ledger()
+    source = settled(source, context)
     system = System.named(source.crs)
     readings = gather_readings(source, system, before, context)
     _require_few_faults(readings, source)
@@ -78,7 +80,7 @@ class _Build:
         rejected = self.context.destination("rejected")
         write_table(rejections.SCHEMA.empty_table(), rejected.file())
         sortings = [self._points_sorting(year, domain) for year in stale]
-        sortings.append(Sorting(self._rejected_shares(), (), rejected.file))
+        sortings.append(Sorting(self._rejected_shares(), ("reason",), rejected.file))
         write_sorted(self.context, "points", sortings, self.context.scratch)
 
     def _year_key(self, year: int) -> str:

@@ -20,10 +20,10 @@ from stages.intake.chunks import (
 )
 from stages.intake.geography import System
 from stages.intake.ledger import FileFacts, Ledger, key_of
+from stages.intake.opening import named_files, open_source
 from stages.intake.source import Source
 from stages.intake.wide import by_year, value_columns
-from stages.readers.formats import open_table
-from stages.readers.paths import display_name, year_in_name
+from stages.readers.paths import companions, year_in_name
 from stages.readers.table import Piece
 from stages.storage import write_table
 
@@ -106,8 +106,11 @@ def _write_part(chunks: list[Chunk], path: Path) -> None:
 def _gather(
     source: Source, system: System, categorical: list[str], before: Ledger, context: Context
 ) -> Readings:
-    paths = {display_name(path, context.folder): path for path in context.user_files}
-    hashes = {name: context.user_files[path] for name, path in sorted(paths.items())}
+    paths = {name: path for path, name in named_files(context).items()}
+    hashes = {
+        name: "".join(context.user_files[part] for part in (path, *companions(path)))
+        for name, path in sorted(paths.items())
+    }
     unchanged = [name for name in hashes if before.hashes.get(name) == hashes[name]]
     dated = source.columns.year is not None or source.columns.is_wide
     years = Counter[str]() if dated else _years_in_names(list(hashes))
@@ -162,8 +165,7 @@ def _parse_files(files: dict[Path, Rules], context: Context) -> dict[str, FileRo
 def _split(path: Path, rules: Rules, size: int) -> tuple[tuple[Piece, ...], list[str]]:
     """A file's pieces, and the columns to read from them."""
     source = rules.source
-    table = open_table(path, rules.file, size, source, source.number_names)
-    table = table.respelled(source.column_names)
+    table = open_source(path, rules.file, size, source)
     roles = [name for role, name in source.columns.by_role.items() if role != "value"]
     roles += value_columns(table, source.columns)
     table.require(roles, "Correct source.columns.")

@@ -1,6 +1,6 @@
 """The `source:` block of the catalog."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, FiniteFloat, model_validator
 
@@ -16,14 +16,16 @@ _OUR_COLUMNS = frozenset(
     | {"target_row", "mean", "sd", "lower", "upper"}
 )
 
+_MLIT_COLUMNS = {"x": "lon", "y": "lat", "value": "price", "year": "year", "site": "site"}
+
 Year = Annotated[int, Field(ge=0, le=LAST_YEAR)]
 
 
 class Columns(Settings):
     """The source's name for the column in each role."""
 
-    x: str
-    y: str
+    x: str = "x"
+    y: str = "y"
     value: str
     year: str | None = None
     site: str | None = None
@@ -54,6 +56,7 @@ class Source(Reading):
     """Where the measurements are and how to read them."""
 
     path: str | Annotated[tuple[str, ...], Field(min_length=1)]
+    format: Literal["mlit"] | None = None
     columns: Columns
     crs: str | None = None
     transform: Literal["none", "log", "log_return"] = "none"
@@ -83,6 +86,13 @@ class Source(Reading):
         """The first and last year needed. A return also needs the year before it."""
         first, last = self.years or (0, LAST_YEAR)
         return first - (self.transform == "log_return"), last
+
+    @model_validator(mode="before")
+    @classmethod
+    def _format_gives_columns(cls, keys: Any) -> Any:
+        if isinstance(keys, dict) and keys.get("format") and not keys.get("columns"):
+            return keys | {"columns": _MLIT_COLUMNS}
+        return keys
 
     @model_validator(mode="after")
     def _keys_agree(self) -> Self:

@@ -22,6 +22,7 @@ from stages.intake.projection import Projection
 from stages.intake.sorting import KEY, Sorting, write_sorted
 from stages.intake.text_types import Kind, converted, kind_of
 from stages.readers.formats import open_table
+from stages.readers.geometry import placed
 from stages.readers.names import YEAR
 from stages.readers.paths import display_name
 from stages.readers.table import Batch, Piece, TableFile
@@ -68,7 +69,7 @@ def _open(file: TargetFile, attrs: Mapping[str, Any], context: Context) -> Table
     optional = filter(None, [_year_column(attrs), attrs["columns"].get("site")])
     name = display_name(path, context.folder)
     table = open_table(path, name, batch_bytes(context), file, numbers)
-    table = table.respelled([*needed, *optional])
+    table = placed(table.respelled([*needed, *optional]), (axes[0], axes[1]), attrs["crs"])
     table.require([*needed, *table.columns], "Targets use the source's column names.")
     for name in _ADDED:
         if name in table.columns:

@@ -5,16 +5,29 @@ from pathlib import Path
 
 from stages.contract import InputError
 from stages.readers.delimited import open_delimited
+from stages.readers.netcdf import open_netcdf
 from stages.readers.parquet import open_parquet
-from stages.readers.paths import PARQUET_SUFFIXES, SHEET_SUFFIXES, TEXT_SUFFIXES, suffix_of
+from stages.readers.paths import (
+    NETCDF_SUFFIXES,
+    PARQUET_SUFFIXES,
+    SHEET_SUFFIXES,
+    TEXT_SUFFIXES,
+    VECTOR_SUFFIXES,
+    suffix_of,
+)
 from stages.readers.reading import DETECTED, Reading
 from stages.readers.sheets import open_sheet
 from stages.readers.table import TableFile
+from stages.readers.vector import open_vector
 
 _READERS: dict[str, Callable[[Path, str, int, Reading, Sequence[str]], TableFile]] = {
     **dict.fromkeys(TEXT_SUFFIXES, open_delimited),
     **dict.fromkeys(SHEET_SUFFIXES, open_sheet),
     **dict.fromkeys(PARQUET_SUFFIXES, lambda path, name, size, *_: open_parquet(path, name, size)),
+    **dict.fromkeys(
+        VECTOR_SUFFIXES, lambda path, name, size, how, _: open_vector(path, name, size, how)
+    ),
+    **dict.fromkeys(NETCDF_SUFFIXES, lambda path, name, size, *_: open_netcdf(path, name, size)),
 }
 
 

@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from stages.contract import InputError
+from stages.readers.geoparquet import geometry_of
 from stages.readers.table import Batch, TableFile
 
 _BUFFER_BYTES = 2**20  # Without a buffer, Arrow reads each column of a row group whole.
@@ -39,7 +40,8 @@ class _RowGroups:
 def open_parquet(path: Path, name: str, batch_bytes: int) -> TableFile:
     """Read the footer and gather the row groups into pieces."""
     with _opened(path, name) as file:
-        footer, names = file.metadata, file.schema_arrow.names
+        footer, schema = file.metadata, file.schema_arrow
+    names = schema.names
     groups = [footer.row_group(position) for position in range(footer.num_row_groups)]
     # The encoded size understates the decoded one where values repeat.
     encoded = sum(group.total_byte_size for group in groups) // max(footer.num_rows, 1)
@@ -47,7 +49,7 @@ def open_parquet(path: Path, name: str, batch_bytes: int) -> TableFile:
     spans = _spans([group.num_rows for group in groups], batch_rows)
     pieces = tuple(_RowGroups(path, name, span, row, batch_rows) for span, row in spans)
     columns = tuple(column for column in names if not column.startswith(_PANDAS_INDEX))
-    return TableFile(name, columns, pieces, typed=True)
+    return TableFile(name, columns, pieces, typed=True, geometry=geometry_of(schema, name))
 
 
 def _spans(sizes: list[int], limit: int) -> Iterator[tuple[range, int]]:

@@ -11,10 +11,16 @@ from stages.contract import InputError
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".csv.gz", ".tsv.gz", ".txt.gz")
 SHEET_SUFFIXES = (".xlsx", ".xlsm", ".xls", ".ods")
-PARQUET_SUFFIXES = (".parquet", ".pq")
+PARQUET_SUFFIXES = (".parquet", ".pq", ".geoparquet")
+VECTOR_SUFFIXES = (".shp", ".gpkg", ".geojson", ".geojsonl", ".json", ".zip")
+NETCDF_SUFFIXES = (".nc", ".nc4")
+SPATIAL_SUFFIXES = (*PARQUET_SUFFIXES, *VECTOR_SUFFIXES, *NETCDF_SUFFIXES)
+"""The formats that may declare a coordinate system."""
 
-# A .txt file in a folder is usually a note.
-_FOLDER_SUFFIXES = {*TEXT_SUFFIXES, *SHEET_SUFFIXES, *PARQUET_SUFFIXES} - {".txt"}
+# In a folder, these are usually notes, settings and the archives that the rest came from.
+_FOLDER_SUFFIXES = {*TEXT_SUFFIXES, *SHEET_SUFFIXES, *SPATIAL_SUFFIXES} - {".txt", ".json", ".zip"}
+_COMPANIONS = (".dbf", ".shx", ".prj", ".cpg")
+_BESIDE_A_SHAPEFILE = (*_COMPANIONS, ".qix", ".qmd", ".qpj", ".sbn", ".sbx", ".xml", ".geojson")
 _LOCK_PREFIX = "~$"  # Excel keeps such a file beside each open workbook.
 _OUTPUT_MARKERS = ("catalog.lock.json", ".haarcast")
 _OUTPUT_PART = re.compile(r"part-\d{5,}\.parquet")
@@ -35,6 +41,15 @@ def find_files(entries: Iterable[str], folder: Path) -> list[Path]:
         for path in matches:
             found.setdefault(path.resolve(), path)
     return sorted(found.values(), key=lambda path: display_name(path, folder))
+
+
+def companions(path: Path) -> list[Path]:
+    """The other files that make up a shapefile."""
+    if suffix_of(path) != ".shp":
+        return []
+    spellings = ((suffix, suffix.upper()) for suffix in _COMPANIONS)
+    found = (next(filter(Path.is_file, map(path.with_suffix, each)), None) for each in spellings)
+    return [file for file in found if file]
 
 
 def display_name(path: Path, folder: Path) -> str:
@@ -73,6 +88,10 @@ def _matches(entry: Path, folder: Path) -> list[Path]:
         names = glob.glob(str(entry), root_dir=folder, recursive=True)  # noqa: PTH207
         found = [file for name in names for file in _files_at(folder / name)]
     found = [file for file in found if not file.name.startswith(_LOCK_PREFIX)]
+    # Publishers often put a layer's GeoJSON beside its shapefile, and it must not count twice.
+    shapefiles = {file.with_suffix("") for file in found if suffix_of(file) == ".shp"}
+    beside = {Path(f"{stem}{suffix}") for stem in shapefiles for suffix in _BESIDE_A_SHAPEFILE}
+    found = [file for file in found if file.with_suffix(file.suffix.lower()) not in beside]
     return sorted(file for file in found if not _is_output(file, root))
 
 

@@ -8,7 +8,7 @@ from stages.contract import Settings
 
 
 class Reading(Settings):
-    """How to read a text table or spreadsheet. What is left out is found from each file."""
+    """How to read a file. What is left out is found from each file."""
 
     block: ClassVar[str] = "source"
     """Where the keys are in the catalog, for messages."""
@@ -17,6 +17,7 @@ class Reading(Settings):
     delimiter: str | None = None
     decimal: Literal[".", ","] | None = None
     sheet: str | None = Field(default=None, coerce_numbers_to_str=True)
+    layer: str | None = Field(default=None, coerce_numbers_to_str=True)
 
     @field_validator("encoding")
     @classmethod

@@ -12,6 +12,9 @@ from numpy.typing import NDArray
 from stages.contract import InputError
 from stages.readers.names import respell
 
+SHAPES = "\0geometry"
+"""The name for a geometry that its file leaves unnamed. No real column can have it."""
+
 
 @dataclass(frozen=True)
 class Decimals:
@@ -64,6 +67,15 @@ class _Respelled:
 
 
 @dataclass(frozen=True)
+class Geometry:
+    """A file's own column of shapes: well-known binary, or records of x and y."""
+
+    column: str
+    crs: str | None
+    may_be_points: bool = True
+
+
+@dataclass(frozen=True)
 class TableFile:
     """A file whose header has been read and whose rows have been divided into pieces."""
 
@@ -72,6 +84,7 @@ class TableFile:
     pieces: tuple[Piece, ...]
     typed: bool
     """Whether the format records the columns' types."""
+    geometry: Geometry | None = None
 
     def respelled(self, wanted: Sequence[str]) -> "TableFile":
         """The table with the wanted spelling for names that differ in spaces, case or form."""
@@ -90,5 +103,5 @@ class TableFile:
             if column not in self.columns:
                 near = get_close_matches(column, self.columns, n=1)
                 hint = f"Did you mean '{near[0]}'?" if near else remedy
-                has = ", ".join(self.columns)
+                has = ", ".join(name for name in self.columns if name != SHAPES)
                 raise InputError(f"{self.name} has no column '{column}'. It has: {has}. {hint}")

@@ -15,13 +15,13 @@ SOURCE = {"crs": "EPSG:4326", "transform": "log_return"}
 @pytest.fixture
 def opened(monkeypatch):
     """The names of the files that ingest opens."""
-    names, open_table = [], readings.open_table
+    names, open_source = [], readings.open_source
 
-    def spy(path, name, size):
+    def spy(path, name, *rest):
         names.append(name)
-        return open_table(path, name, size)
+        return open_source(path, name, *rest)
 
-    monkeypatch.setattr(readings, "open_table", spy)
+    monkeypatch.setattr(readings, "open_source", spy)
     return names
 
 

@@ -1,0 +1,72 @@
+"""MLIT's land-price files: simulated ones in each edition's layout, and two real ones."""
+
+import geopandas as gpd
+import pandas as pd
+import pytest
+
+from stages.contract import InputError
+from tests.shared_data import shared_file
+from tests.stages.ingest_project import Project
+from tests.stages.mlit_files import history, numbered_edition, write_csv_edition
+
+KEYS = ["site", "year"]
+
+
+def ingest(project, **source):
+    return project.ingest(format="mlit", columns=None, **source)
+
+
+def assert_prices(project, expected):
+    found = project.read().sort_values(KEYS, ignore_index=True)
+    found = found.rename(columns={"x": "lon", "y": "lat", "value": "price"})[list(expected)]
+    expected = expected.sort_values(KEYS, ignore_index=True)
+    pd.testing.assert_frame_equal(found, expected, check_dtype=False, rtol=0, atol=1e-6)
+
+
+def test_the_csv_edition(tmp_path):
+    write_csv_edition(tmp_path / "L01.csv", rows := history(2022))
+    project = ingest(Project(tmp_path), covariates=["land_use"])
+    assert_prices(project, rows)
+    assert project.attrs["crs"] == "EPSG:6668"
+    assert set(project.read().land_use) == {"residential", "commercial"}
+
+
+@pytest.mark.parametrize("edition", [2015, 2019, 2022, 2025])
+@pytest.mark.parametrize("suffix", ["shp", "geojson"])
+def test_editions_with_numbered_fields(tmp_path, edition, suffix):
+    numbered_edition(rows := history(edition)).to_file(tmp_path / f"L01.{suffix}")
+    assert_prices(ingest(Project(tmp_path)), rows)
+
+
+def test_a_download_in_two_formats_counts_once_and_two_editions_are_refused(tmp_path):
+    for suffix in ("shp", "geojson"):
+        numbered_edition(rows := history(2019)).to_file(tmp_path / f"L01-19.{suffix}")
+    assert_prices(ingest(Project(tmp_path)), rows)
+    write_csv_edition(tmp_path / "L01-2022.csv", history(2022))
+    with pytest.raises(InputError, match="both hold the price history of prefecture 13"):
+        ingest(Project(tmp_path))
+
+
+def test_other_files_are_refused(tmp_path):
+    old = numbered_edition(history(2015))
+    old[[*old.columns[:18], "geometry"]].to_file(tmp_path / "old.shp")
+    with pytest.raises(InputError, match=r"old\.shp has no price history"):
+        ingest(Project(tmp_path))
+    with pytest.raises(InputError, match="not an MLIT land-price file"):
+        ingest(Project(tmp_path).put("p.csv", history(2015)), path="p.csv")
+
+
+def test_the_real_csv_has_the_prices_of_prefecture_13(tmp_path):
+    project = ingest(Project(tmp_path), path=str(shared_file("raw/L01-2022P-2K_13.csv")))
+    japan = pd.read_parquet(shared_file("japan_land_prices.parquet"))
+    assert_prices(project, japan[japan.site.str.startswith("13")][[*KEYS, "price", "lon", "lat"]])
+
+
+def test_the_real_shapefile_ends_with_its_editions_prices(tmp_path):
+    path = shared_file("raw/L01-19_27/L01-19_27.shp")
+    points = ingest(Project(tmp_path), path=str(path.parent)).read()
+    sites = gpd.read_file(path)
+    ids = sites.L01_021 + "-" + sites.L01_001 + "-" + sites.L01_002
+    latest = points[points.year == 2019].set_index("site").value
+    assert latest.to_dict() == dict(zip(ids, sites.L01_006.astype(float), strict=True))
+    assert (len(latest), points.year.min()) == (1715, 1983)
