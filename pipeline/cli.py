@@ -60,6 +60,27 @@ def _options(
 
 @app.command()
 @short_errors()
+def init(
+    files: Annotated[
+        list[str], typer.Argument(metavar="FILE...", help="Files, folders or patterns.")
+    ],
+    keys: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="KEY=VALUE", help="Give a key of source, such as crs."),
+    ] = None,
+    force: Annotated[bool, typer.Option("--force", help="Replace an existing catalog.")] = False,
+    path: CatalogOption = DEFAULT_CATALOG,
+) -> None:
+    """Look at data files, write a catalog for them, and say what was guessed."""
+    from pipeline.init import init_catalog
+
+    typer.echo(init_catalog(files, path, keys or (), force))
+    flag = "" if path == DEFAULT_CATALOG else f" --catalog {path}"
+    say(f"Wrote {path}. Check the guesses, then: haarcast run{flag}")
+
+
+@app.command()
+@short_errors()
 def run(
     context: typer.Context,
     names: Annotated[

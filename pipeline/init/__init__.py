@@ -1,0 +1,70 @@
+"""Look at the user's files, and write a catalog of guesses about them."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+from pydantic import ValidationError
+
+from pipeline.errors import suggest
+from pipeline.init.draft import Guess, catalog_text
+from pipeline.init.guesses import guess_source
+from stages.contract import InputError
+from stages.readers.paths import find_files, year_in_name
+from stages.readers.reading import Reading
+from stages.storage import written_aside
+
+_SETTABLE = (*Reading.model_fields, "crs")
+
+
+def init_catalog(entries: Sequence[str], path: Path, given: Sequence[str], force: bool) -> str:
+    """Write the catalog, and return what to tell the user. `given` holds KEY=VALUE pairs."""
+    if os.path.lexists(path) and not force:
+        raise InputError(
+            f"{path} already exists. Pass --force to replace it, or --catalog for another name."
+        )
+    folder, keys = path.parent.resolve(), _parsed(given)
+    named = [os.path.abspath(Path(entry).expanduser()) for entry in entries]  # noqa: PTH100
+    files = find_files(named, folder)
+    try:
+        guesses, extent = guess_source(files, folder, keys)
+    except InputError as error:
+        if key := next((key for key in _SETTABLE if f"source.{key}" in str(error)), None):
+            raise InputError(f"{error} With init, pass --set {key}=VALUE.") from None
+        raise
+    except ValidationError as error:
+        first = error.errors()[0]
+        raise InputError(f"{'.'.join(map(str, first['loc']))}: {first['msg']}.") from None
+    count = f"{len(files):,} file{'s' * (len(files) > 1)}"
+    guesses.insert(0, Guess("path", _spelled(named, files, folder), count))
+    folder.mkdir(parents=True, exist_ok=True)
+    with written_aside(path) as aside:
+        aside.write_text(catalog_text(guesses), encoding="utf-8")
+    return "\n".join([*(guess.told for guess in guesses), "", *extent])
+
+
+def _parsed(pairs: Sequence[str]) -> dict[str, str]:
+    keys = {}
+    for pair in pairs:
+        key, _, value = pair.removeprefix("source.").partition("=")
+        if key not in _SETTABLE:
+            raise InputError(f"--set cannot set {key!r}. {suggest(key, _SETTABLE)}")
+        if not value:
+            raise InputError(f"--set {key} needs a value, as in {key}=VALUE.")
+        keys[key] = value
+    return keys
+
+
+def _spelled(named: list[str], files: list[Path], folder: Path) -> str | list[str]:
+    """Relative where the files move with the catalog, and a pattern that takes in later years."""
+    paths = [Path(each) for each in named]
+    names = [(p.relative_to(folder) if p.is_relative_to(folder) else p).as_posix() for p in paths]
+    if len(names) == 1:
+        return names[0]
+    patterns = {name.replace(str(year_in_name(name)), "[0-9]" * 4) for name in names}
+    if len(patterns) == 1 and not any(sign in names[0] for sign in "[*?"):
+        pattern = patterns.pop()
+        for candidate in (pattern.replace("[0-9]" * 4, "*"), pattern):
+            if find_files([candidate], folder) == files:
+                return candidate
+    return names
