@@ -5,7 +5,7 @@ import io
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from stages.contract import InputError
@@ -34,6 +34,9 @@ def rows_by_line(path, size=10**6):
     line_end=st.sampled_from(["\n", "\r\n"]),
 )
 def test_csv_rows_and_lines_survive_any_split(tmp_path_factory, rows, size, line_end):
+    filled = [row for row in rows if "".join(row).strip()]
+    # Otherwise the file's rows end in a delimiter, which is the next test's case.
+    assume(2 * sum(len(row) == 3 and not row[2].strip() for row in filled) <= len(filled) + 1)
     text, expected, ragged = io.StringIO(), {}, []
     writer = csv.writer(text, lineterminator=line_end)
     writer.writerow(["a", "b"])
@@ -48,6 +51,13 @@ def test_csv_rows_and_lines_survive_any_split(tmp_path_factory, rows, size, line
     path.write_bytes(text.getvalue().encode())
     assert rows_by_line(path, size) == expected
     assert [line for batch in batches(path, size) for line in batch.ragged] == ragged
+
+
+def test_where_most_rows_end_in_a_delimiter_one_without_may_have_lost_a_cell(tmp_path):
+    path = tmp_path / "t.csv"
+    path.write_text("a,b\n1,2,\n3,4,\n6,\n")
+    assert rows_by_line(path) == {2: ["1", "2"], 3: ["3", "4"]}
+    assert [line for batch in batches(path) for line in batch.ragged] == [4]
 
 
 @pytest.mark.parametrize("size", [3, 1000])
