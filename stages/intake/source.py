@@ -39,6 +39,16 @@ class Columns(Settings):
         """Whether `value` names one column for each year."""
         return YEAR in self.value
 
+    @property
+    def quantity(self) -> str:
+        """What is measured, for labels."""
+        if not self.is_wide:
+            return self.value
+        return (
+            " ".join(filter(None, (part.strip(" _-.") for part in self.value.split(YEAR))))
+            or "value"
+        )
+
     @model_validator(mode="after")
     def _year_has_one_place(self) -> Self:
         if self.value.count(YEAR) + (self.year is not None) > 1:

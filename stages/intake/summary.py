@@ -32,7 +32,8 @@ def describe_points(
         "transform": source.transform,
         "columns": source.columns.by_role,
         "covariates": [_describe_covariate(name, totals) for name in source.covariates],
-        "value_units": _VALUE_UNITS[source.transform].format(source.columns.value),
+        "quantity": source.columns.quantity,
+        "value_units": _VALUE_UNITS[source.transform].format(source.columns.quantity),
         "coordinate_units": system.units,
     }
 

@@ -39,7 +39,7 @@ def main_view(context: Context) -> View:
     return replace(view, rows_outside=sum(context.compute("rows in view", counts)))
 
 
-def main_area(squares: Ints) -> Ints:
+def main_patch(squares: Ints) -> Ints:
     """The first and last row and column, shape (2, 2), of the largest patch and those near it."""
     tree = KDTree(squares)
     _, patch = connected_components(tree.sparse_distance_matrix(tree, 1.5), directed=False)
@@ -70,7 +70,7 @@ def _main_box(files: Sequence[StoredFile]) -> Ints:
     blocks = np.empty(0, complex)
     for row, col in arrays(files, ("row", "col")):
         blocks = np.union1d(blocks, row // side + 1j * (col // side))
-    first, last = main_area(np.column_stack([blocks.real, blocks.imag]).astype(np.int64))
+    first, last = main_patch(np.column_stack([blocks.real, blocks.imag]).astype(np.int64))
     return np.array([(first - 1) * side, (last + 2) * side - 1])
 
 

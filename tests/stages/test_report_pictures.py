@@ -7,7 +7,7 @@ import pytest
 from PIL import Image
 
 from stages.contract import StoredFile
-from stages.report.framing import View, main_area
+from stages.report.framing import View, main_patch
 from stages.report.maps import Window
 from stages.report.plots import Axis, ColourScale
 from stages.storage import write_table
@@ -19,9 +19,9 @@ def patch(top, left, side):
 
 def test_the_view_takes_in_near_islands_and_large_areas_but_not_remote_specks():
     main, near, large, remote = patch(0, 0, 40), patch(43, 0, 3), patch(0, 90, 30), patch(900, 9, 5)
-    assert main_area(np.vstack([remote, near, main])).tolist() == [[0, 0], [45, 39]]
-    assert main_area(np.vstack([remote, large, main])).tolist() == [[0, 0], [39, 119]]
-    assert main_area(patch(7, 9, 1)).tolist() == [[7, 9], [7, 9]]
+    assert main_patch(np.vstack([remote, near, main])).tolist() == [[0, 0], [45, 39]]
+    assert main_patch(np.vstack([remote, large, main])).tolist() == [[0, 0], [39, 119]]
+    assert main_patch(patch(7, 9, 1)).tolist() == [[7, 9], [7, 9]]
 
 
 def test_a_large_map_is_averaged_into_a_bounded_raster(tmp_path):

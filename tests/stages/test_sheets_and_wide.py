@@ -106,6 +106,7 @@ def test_a_column_a_year_gives_the_points_of_the_long_table(tmp_path, name, valu
     wide.ingest(10**4, columns=PLACES | {"value": value}, transform="log_return", max_rejected=0)
     assert wide.read().equals(long.read())
     assert wide.notices == long.notices
+    assert wide.attrs["quantity"] == {"w.csv": "price", "w.parquet": "m2", "w.xlsx": "value"}[name]
 
 
 def test_each_filled_cell_of_a_wide_table_is_kept_or_rejected(project):

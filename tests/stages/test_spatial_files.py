@@ -95,6 +95,14 @@ def test_a_row_without_a_point_is_rejected_and_areas_are_refused(project):
     assert_points(project.ingest(path="centres.gpkg", crs="EPSG:4326"))
 
 
+def test_geojson_whose_numbers_are_mixed_with_words(project):
+    frame = spatial().astype({"price": object})
+    frame.loc[0, "price"], frame.loc[1, "price"] = "NA", "12.5"
+    project.put("p.geojson", frame.to_json()).ingest()
+    assert project.reasons() == {1: "price is missing"}
+    assert sorted(project.read().value) == pytest.approx(sorted([12.5, *ROWS.price[2:]]))
+
+
 def test_files_in_different_systems_need_the_catalog_to_choose(project):
     save(spatial(ROWS[ROWS.year < 2003], PLANE), project.folder / "early.gpkg")
     project.put("late.csv", ROWS[ROWS.year >= 2003])
