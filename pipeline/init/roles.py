@@ -5,6 +5,8 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Collection, Iterable
 
+import numpy as np
+
 from pipeline.errors import abridge
 from pipeline.init.draft import Guess
 from pipeline.init.sample import Sample
@@ -56,14 +58,12 @@ def guess_roles(sample: Sample, file: str, has_geometry: bool) -> list[Guess]:
             f"{', '.join(sample.columns)}. Rename two, or name them in a catalog of your own."
         )
     free = [name for name in sample.columns if name not in (*axes, *(g.value for g in found))]
-    dated = (name for name in free if not is_called(name, _NOT_WHEN))
-    year = next(filter(sample.holds_years, _ranked(dated, (*_YEAR, *_DATE))), None)
-    free = [name for name in free if name != year]
+    when = _year(free, sample)
+    free = [name for name in free if name != when.value]
     site = next(iter(_ranked((n for n in free if not is_called(n, _VALUE)), _SITE)), None)
     values = [name for name in free if name in numeric and name != site]
-    if year is None and (wide := _wide(values)):
+    if when.value is None and (wide := _wide(values)):
         return [*found, wide, _site(site)]
-    when = Guess("columns.year", year, _BY_NAME if year else "none found; each file is one year")
     return [*found, _value(values, sample, file), when, _site(site)]
 
 
@@ -85,6 +85,18 @@ def _axes(numeric: list[str]) -> tuple[str, ...]:
             if xs and ys and xs[0] != ys[0]:
                 return xs[0], ys[0]
     return ()
+
+
+def _year(names: list[str], sample: Sample) -> Guess:
+    named = _ranked((name for name in names if not is_called(name, _NOT_WHEN)), (*_YEAR, *_DATE))
+    for name in named:
+        # A column called just `year` may count from 1.
+        least = 0 if name.casefold() in _YEAR else 1000
+        if np.mean(((years := sample.years(name)) >= least) & (years < 2200)) > 0.5:
+            return Guess("columns.year", name, _BY_NAME)
+    unread = [name for name in named if not _YEAR_IN_NAME.search(name)]
+    why = f"UNSURE, {unread[0]} holds no four-digit years" if unread else "none found"
+    return Guess("columns.year", None, f"{why}; each file is one year")
 
 
 def _wide(names: list[str]) -> Guess | None:

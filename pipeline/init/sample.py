@@ -56,7 +56,3 @@ class Sample:
             numbers += int(np.isfinite(values).sum())
             filled += int((~is_missing(batch.cells[name], values, ())).sum())
         return 2 * numbers > filled
-
-    def holds_years(self, name: str) -> bool:
-        years = self.years(name)
-        return bool(np.mean((years >= 1000) & (years < 2200)) > 0.5)

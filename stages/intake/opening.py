@@ -8,7 +8,13 @@ from stages.intake.source import Source
 from stages.readers import mlit
 from stages.readers.formats import open_table
 from stages.readers.geometry import placed
-from stages.readers.paths import SPATIAL_SUFFIXES, companions, display_name, suffix_of
+from stages.readers.paths import (
+    SPATIAL_SUFFIXES,
+    VECTOR_SUFFIXES,
+    companions,
+    display_name,
+    suffix_of,
+)
 from stages.readers.table import TableFile
 
 _ANY_SIZE = 2**22
@@ -66,5 +72,7 @@ def _require_one_edition(source: Source, files: Mapping[Path, str]) -> None:
 
 def _open(path: Path, name: str, batch_bytes: int, source: Source) -> TableFile:
     if source.format == "mlit":
+        if suffix_of(path) in VECTOR_SUFFIXES:  # Only digits are used, and Latin-1 never fails.
+            source = source.model_copy(update={"encoding": source.encoding or "ISO-8859-1"})
         return mlit.price_history(open_table(path, name, batch_bytes, source))
     return open_table(path, name, batch_bytes, source, source.number_names)

@@ -97,7 +97,8 @@ def open_vector(path: Path, name: str, batch_bytes: int, reading: Reading) -> Ta
 def _address(path: Path, name: str, reading: Reading) -> str:
     """The file, or the one to read within a zip archive, as GDAL spells it."""
     if path.suffix.lower() != ".zip":
-        return str(path)
+        # Given a plain path, pyogrio takes what precedes a "!" for an archive.
+        return f"/vsisubfile/0_0,{path}" if "!" in str(path) else str(path)
     with zipfile.ZipFile(path) as archive:
         members = [PurePosixPath(member) for member in archive.namelist()]
     visible = [member for member in members if not member.name.startswith(".")]

@@ -85,6 +85,13 @@ def test_an_unknown_system_is_admitted_and_a_year_built_is_no_year():
     assert init("sales.csv", "--force", "--set", "crs=EPSG:2834")[0]["crs"] == "EPSG:2834"
 
 
+def test_years_that_count_from_1_and_dates_without_a_century():
+    ROWS.assign(year=ROWS.year - 2010).to_csv("counted.csv", index=False)
+    assert "years: 1 to 4" in init("counted.csv")[1]
+    ROWS.drop(columns="year").assign(date="15/04/13").to_csv("short.csv", index=False)
+    assert "UNSURE, date holds no four-digit years" in init("short.csv", "--force")[1]
+
+
 def test_swapped_degrees_a_missing_code_and_an_awkward_name():
     name = "no: #1\n<b>"
     depth = np.where(ROWS.index % 50, np.sin(ROWS.index), -9999)

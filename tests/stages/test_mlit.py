@@ -38,6 +38,12 @@ def test_editions_with_numbered_fields(tmp_path, edition, suffix):
     assert_prices(ingest(Project(tmp_path)), rows)
 
 
+def test_a_shapefile_that_does_not_name_its_encoding(tmp_path):
+    numbered_edition(rows := history(2019)).to_file(tmp_path / "L01.shp", encoding="cp932")
+    (tmp_path / "L01.cpg").unlink()
+    assert_prices(ingest(Project(tmp_path)), rows)
+
+
 def test_a_download_in_two_formats_counts_once_and_two_editions_are_refused(tmp_path):
     for suffix in ("shp", "geojson"):
         numbered_edition(rows := history(2019)).to_file(tmp_path / f"L01-19.{suffix}")

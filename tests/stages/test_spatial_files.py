@@ -64,6 +64,13 @@ def test_the_files_own_system_is_honoured(project, name, own):
     assert_points(project.ingest(path=name, crs="EPSG:4326", task_bytes=20_000))
 
 
+@pytest.mark.parametrize("name", ["p.geojson", "p.gpkg", "p.shp", "p.zip"])
+def test_a_folder_with_an_awkward_name(tmp_path, name):
+    (plain := tmp_path / "plain").mkdir()
+    save(spatial(), plain / name)
+    assert_points(Project(plain.rename(tmp_path / "new! é #1")).ingest(path=name))
+
+
 def test_geoarrow_points_and_stale_columns(project):
     frame = spatial().assign(X=0.0, y="stale")
     save(frame, project.folder / "p.geoparquet", geometry_encoding="geoarrow")
