@@ -46,11 +46,13 @@ def smooth_periodogram(
         raise UnsuitableLatticeError("its values vary only on its edge, where the taper is zero")
     lagged = fft.irfftn(periodogram(field.values, weights) * field.sd**2, shape) * window
     estimate = noise = np.maximum(fft.rfftn(lagged).real, 1e-14 * lagged.flat[0])
-    if not field.complete:
+    if field.complete:
+        ordinates = _ordinates_by_axis(bell, widths)
+    else:
         kept, adjacent = _pairs_kept(weights, bell)
         estimate = np.maximum(fft.rfftn(lagged / kept).real, estimate / 10)
-        noise, window = noise / adjacent, window * adjacent / kept
-    ordinates = _independent_ordinates(weights, window)
+        noise = noise / adjacent
+        ordinates = _independent_ordinates(weights, window * adjacent / kept)
     log_bias = float(special.digamma(ordinates) - np.log(ordinates))
     return SmoothedPeriodogram(Spectrum(estimate, shape, log_bias), widths, ordinates, noise)
 
@@ -90,6 +92,15 @@ def _independent_ordinates(weights: Floats, window: Floats) -> float:
     squares = weights**2
     shared = np.vdot(_overlap(squares), window**2) * np.vdot(squares, squares)
     return float(squares.sum() ** 2 / shared)
+
+
+def _ordinates_by_axis(bell: Floats, widths: Sequence[int]) -> float:
+    """Without gaps the taper and the window factor by axis, which spares two large transforms."""
+    axes, ordinates = set(range(bell.ndim)), 1.0
+    for axis, width in enumerate(widths):
+        along = bell.sum(axis=tuple(axes - {axis}))
+        ordinates *= _independent_ordinates(along, _lag_window(along.shape, [width]))
+    return ordinates
 
 
 def _interpolate(half: Floats, shape: Sequence[int], frequencies: Sequence[Floats]) -> Floats:
