@@ -23,6 +23,11 @@ class YearlySummary:
     def select(self, years: slice) -> "YearlySummary":
         return YearlySummary(*(column[years] for column in vars(self).values()))
 
+    def extended(self, other: "YearlySummary") -> "YearlySummary":
+        """With the last year of another."""
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return YearlySummary(*(own + more[-1:] for own, more in pairs))
+
     def nearest(self, year: int) -> int:
         """The position of the nearest year with data; the earlier one in a tie."""
         return int(np.argmin(np.abs(np.array(self.years) - year)))

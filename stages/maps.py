@@ -10,7 +10,7 @@ import pyarrow as pa
 from scipy.spatial import KDTree
 
 from haarcast.arrays import Floats, Ints
-from haarcast.observations import as_places
+from haarcast.observations import as_places, distinct
 from haarcast.remoteness import main_area
 from stages.contract import Context, InputError
 from stages.ingest.projection import Projection
@@ -36,17 +36,19 @@ class MapGrid:
     dy: float
 
 
-def map_cells(context: Context, cells: int) -> tuple[pa.Table, dict[str, float]]:
-    """About that many cells as targets, and the grid that they lie on."""
+def map_cells(
+    context: Context, cells: int, through: int | None
+) -> tuple[pa.Table, dict[str, float]]:
+    """About that many cells as targets, and their grid. Years after `through` do not move them."""
     if cells > max(context.task_bytes // _BYTES_PER_CELL, _ALWAYS_ROOM_FOR):
         raise InputError(
             f"A map of {cells:,} cells takes about {cells * _BYTES_PER_CELL / 1e6:,.0f} MB. "
             "Lower map_cells, or raise --memory-limit."
         )
     points = context.inputs["screened"]
-    index = index_of(points.files)
+    index = index_of(f for f in points.files if through is None or (f.year or 0) <= through)
     stride = math.ceil(index.rows.sum() / _SAMPLE_SIZE)
-    sites = np.unique(sample_places(context, [index], stride), axis=0)
+    sites = _distinct(sample_places(context, [index], stride))
     main = main_area(sites)
     reach = _reach(main, points.attrs["domain"]["side"])
     # Remote sites get cells of their own, up to as many again, and take none from the main area.
@@ -87,9 +89,10 @@ def _squares_near(positions: Floats, radius: int) -> Ints:
     return _distinct(squares)
 
 
-def _distinct(pairs: Ints) -> Ints:
-    packed = np.unique(pairs[:, 0] + 1j * pairs[:, 1])
-    return np.column_stack([packed.real, packed.imag]).astype(np.int64)
+def _distinct(pairs: np.ndarray) -> np.ndarray:
+    """In order. Sorting complex numbers is slow, so repeats go first."""
+    _, x, y = distinct(as_places(*pairs.T))
+    return np.column_stack([x, y])[np.argsort(as_places(x, y))].astype(pairs.dtype)
 
 
 def _cells_near(

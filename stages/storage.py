@@ -1,5 +1,7 @@
 """Writing Parquet, and reading back only the row groups that touch a box."""
 
+import os
+import shutil
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -33,6 +35,20 @@ def write_table(table: pa.Table, path: Path) -> None:
             use_dictionary=[name for name in text if name != "site"],  # Sites rarely repeat.
             write_statistics=[name for name in table.column_names if name not in text],
         )
+
+
+def open_parquet(path: Path) -> pq.ParquetFile:
+    """Reading ahead suits remote stores. On a disk it only costs copies and threads."""
+    return pq.ParquetFile(path, pre_buffer=False)
+
+
+def link(source: Path, target: Path) -> None:
+    """Give a file a second name, or else copy it."""
+    with written_aside(target) as aside:
+        try:
+            os.link(source, aside)
+        except OSError:  # Some file systems have no hard links.
+            shutil.copyfile(source, aside)
 
 
 @contextmanager
@@ -105,7 +121,7 @@ class SpatialIndex:
         names = self._schema_for(columns).names
         for file, run in groupby(range(len(near.file)), key=near.file.__getitem__):
             entries = list(run)
-            with pq.ParquetFile(near.paths[file]) as source:
+            with open_parquet(near.paths[file]) as source:
                 for start in range(0, len(entries), _GROUPS_PER_BATCH):
                     some = entries[start : start + _GROUPS_PER_BATCH]
                     if (table := near._read_groups(source, some, box, names)).num_rows:

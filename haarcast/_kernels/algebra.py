@@ -6,12 +6,12 @@ rows. A Cholesky factor L keeps the reciprocals of its diagonal.
 
 import numpy as np
 
-from haarcast._kernels.compiling import kernel
+from haarcast._kernels.compiling import subkernel
 from haarcast._kernels.lanes import LANES, in_all_lanes, load, root, store
 from haarcast.arrays import Floats
 
 
-@kernel
+@subkernel
 def aligned(rows: int) -> Floats:
     """Lanes that start on a cache line; a load that straddles two costs double."""
     spare = np.empty((rows + 1) * LANES)
@@ -19,18 +19,18 @@ def aligned(rows: int) -> Floats:
     return spare[skip : skip + rows * LANES].reshape(rows, LANES)
 
 
-@kernel
+@subkernel
 def packed_size(size: int) -> int:
     return size * (size + 1) >> 1
 
 
-@kernel
+@subkernel
 def at(i: int, j: int) -> int:
     """The row of entry (i, j) of a packed symmetric matrix."""
     return packed_size(max(i, j)) + min(i, j)
 
 
-@kernel
+@subkernel
 def factor_sum(shared: Floats, J: Floats, L: Floats) -> None:
     """L L' = shared + J, where `shared` is one plain matrix for all lanes."""
     for i in range(len(shared)):
@@ -46,7 +46,7 @@ def factor_sum(shared: Floats, J: Floats, L: Floats) -> None:
                 store(L, row_i + j, in_all_lanes(1.0) / root(total))
 
 
-@kernel
+@subkernel
 def solve_lower(L: Floats, size: int, x: Floats, start: int) -> None:
     """Replace the vector at `start` in `x` by L^-1 times it."""
     for i in range(size):
@@ -56,7 +56,7 @@ def solve_lower(L: Floats, size: int, x: Floats, start: int) -> None:
         store(x, start + i, total * load(L, row + i))
 
 
-@kernel
+@subkernel
 def solve_upper(L: Floats, size: int, x: Floats, start: int) -> None:
     """Replace the vector at `start` in `x` by L'^-1 times it."""
     for i in range(size - 1, -1, -1):
@@ -66,7 +66,7 @@ def solve_upper(L: Floats, size: int, x: Floats, start: int) -> None:
         store(x, start + i, total * load(L, packed_size(i) + i))
 
 
-@kernel
+@subkernel
 def solve_lower_rows(L: Floats, size: int, X: Floats) -> None:
     """`solve_lower` on each row of X. Taking them together hides each step's latency."""
     for i in range(size):
@@ -78,7 +78,7 @@ def solve_lower_rows(L: Floats, size: int, X: Floats) -> None:
             store(X, start + i, total * load(L, row + i))
 
 
-@kernel
+@subkernel
 def add_products(A: Floats, B: Floats, size: int, sign: float, out: Floats) -> None:
     """Add sign A B' to a packed matrix, for a product that is known to be symmetric."""
     for i in range(size):
@@ -90,7 +90,7 @@ def add_products(A: Floats, B: Floats, size: int, sign: float, out: Floats) -> N
             store(out, entry, load(out, entry) + in_all_lanes(sign) * total)
 
 
-@kernel
+@subkernel
 def invert_factored(L: Floats, size: int, work: Floats, M: Floats) -> None:
     """M = (L L')^-1, packed."""
     for j in range(size):
@@ -110,7 +110,7 @@ def invert_factored(L: Floats, size: int, work: Floats, M: Floats) -> None:
             store(M, packed_size(i) + j, total)
 
 
-@kernel
+@subkernel
 def unpack_lanes(packed: Floats, size: int, full: Floats) -> None:
     for i in range(size):
         for j in range(i + 1):
@@ -119,7 +119,7 @@ def unpack_lanes(packed: Floats, size: int, full: Floats) -> None:
             store(full, j * size + i, entry)
 
 
-@kernel
+@subkernel
 def times_shared(A: Floats, rows: int, shared: Floats, out: Floats) -> None:
     """out = A shared, where `shared` is one plain symmetric matrix for all lanes."""
     size = len(shared)
@@ -131,7 +131,7 @@ def times_shared(A: Floats, rows: int, shared: Floats, out: Floats) -> None:
             store(out, start + j, total)
 
 
-@kernel
+@subkernel
 def times_symmetric(A: Floats, S: Floats, size: int, out: Floats) -> None:
     """out = A S, for a full symmetric S."""
     for i in range(size):

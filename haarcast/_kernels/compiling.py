@@ -33,6 +33,13 @@ from haarcast.compilation import announce_compiling
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"contract"},
+    "no_cfunc_wrapper": True,
+}
+
 
 def kernel(function: Function) -> Function:
     """Compile on first use, and keep the machine code where a cache folder is writable.
@@ -42,7 +49,7 @@ def kernel(function: Function) -> Function:
     gives inf or NaN, as in NumPy, which spares loops a branch. Of the fast-math liberties only
     fused multiply-add is taken, so NaN keeps its meaning and sums keep their order.
     """
-    compiled = numba.njit(function, nogil=True, error_model="numpy", fastmath={"contract"})
+    compiled = numba.njit(function, **_OPTIONS)
     # Numba has no cache settings for one function. It reads the global ones in `enable_caching`,
     # so they are swapped for that call, and the user's own Numba code never sees ours.
     options = vars(config)
@@ -56,6 +63,18 @@ def kernel(function: Function) -> Function:
         finally:
             options.update(chosen)
     return cast(Function, compiled)
+
+
+def subkernel(function: Function) -> Function:
+    """A step of kernels. It is spared an entry from Python, which takes long to compile.
+
+    It stays a plain function, and Numba is told to take it for the compiled one.
+    """
+    options: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True}
+    compiled = numba.njit(function, **options)
+    # The type refers to it only weakly.
+    vars(function).update(_numba_type_=numba.typeof(compiled), compiled=compiled)
+    return function
 
 
 class _Announcer(event.Listener):

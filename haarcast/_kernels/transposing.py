@@ -17,7 +17,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from haarcast._kernels.compiling import kernel
+from haarcast._kernels.compiling import subkernel
 from haarcast._kernels.lanes import LANES, ROWS, address_of, require
 from haarcast.arrays import Floats, Ints
 
@@ -104,7 +104,7 @@ _gather_one, _scatter_one = _movers(1)
 _gather_four, _scatter_four = _movers(4)
 
 
-@kernel
+@subkernel
 def gather(table: Floats, rows: Ints, lanes: Floats) -> None:
     """`lanes[:width] = table[rows].T`, with zeros in idle lanes."""
     width = table.shape[1]
@@ -114,7 +114,7 @@ def gather(table: Floats, rows: Ints, lanes: Floats) -> None:
         _gather_one(table, rows, entry, lanes)
 
 
-@kernel
+@subkernel
 def scatter(lanes: Floats, rows: Ints, table: Floats) -> None:
     """`np.add.at(table, rows, lanes[:width].T)`, leaving out idle lanes."""
     width = table.shape[1]

@@ -34,6 +34,8 @@ _WORTH_BOOSTING = 0.01
 _CLEAR = 2.0
 """Standard errors."""
 _LEAST_UNEXPLAINED = 0.1
+_LOSSES_TO_FEWER_FRAMES = (0.005, 0.04)
+"""Shares of the squared error, at hidden sites and in holes."""
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,8 @@ class Calibration:
     law: ErrorLaw = field(default_factory=ErrorLaw)
     local: LocalPart | None = None
     boosted: boosting.Boosting | None = None
+    enough_frames: int | None = None
+    """The fewest that would predict the held-out rows almost as well."""
 
     def plane(self, model: MultiscaleModel) -> Plane:
         """The one in which the parts find their neighbours."""
@@ -85,6 +89,9 @@ def calibrate(
         local, held = weigh_local_kriging(model, sample, trials, forced=local_kriging is True)
     sites, years = held[0], len(model.summary.years)
     calibration = Calibration(fit_factors(sites, (*held, None)[1], years), local=local)
+    needs = zip(held, _LOSSES_TO_FEWER_FRAMES, strict=False)
+    enough = max(each.frames_needed(model.frame_count, loss) for each, loss in needs)
+    calibration = replace(calibration, enough_frames=enough)
     if boost:
         table = _features(model, calibration.plane(model), effects, folds, sites)
         calibration, sites = _boosted(calibration, table, sample, sites, model.seed, boost is True)

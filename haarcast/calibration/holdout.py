@@ -43,6 +43,14 @@ class HeldOut(NamedTuple):
     def select(self, rows: Bools) -> "HeldOut":
         return HeldOut._make(each[rows] for each in self)
 
+    def frames_needed(self, frames: int, loss: float) -> int:
+        """The fewest whose squared error exceeds that of so many by at most a share, `loss`."""
+        if frames <= _FRAMES:
+            return frames
+        of_one = self.frame_noise.sum() / (1 / _FRAMES - 1 / frames)
+        allowed = loss * (self.expected_errors() ** 2).sum()
+        return math.ceil(1 / (1 / frames + allowed / of_one)) if of_one > 0 else 1
+
     def expected_errors(self) -> Floats:
         """As all the frames would leave them."""
         kept = 1 - self.frame_noise.sum() / (self.error @ self.error or 1.0)

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import fft
 
-from haarcast._kernels.compiling import kernel
+from haarcast._kernels.compiling import kernel, subkernel
 from haarcast.arrays import Bools, Floats, Ints
 from haarcast.lattice.field import LEAST_PAIRS, Field, autocovariances, half_plane
 
@@ -102,7 +102,7 @@ def _moments(lattices: Floats, steps: Ints) -> Floats:
     return entries
 
 
-@kernel
+@subkernel
 def _pair_means(first: Floats, second: Floats, lanes: Floats) -> tuple[float, float]:
     """The mean product and mean squared difference where neither is NaN.
 

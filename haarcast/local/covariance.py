@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from haarcast._kernels.algebra import aligned, factor_sum, packed_size, solve_lower, solve_upper
-from haarcast._kernels.compiling import kernel
+from haarcast._kernels.compiling import kernel, subkernel
 from haarcast._kernels.lanes import LANES, in_all_lanes, load, root, store
 from haarcast.arrays import Floats, Ints
 
@@ -60,7 +60,7 @@ _EAST, _NORTH, _LAG, _TAPER, _NOISE, _VALUE = range(6)
 _FIELDS = 6
 
 
-@kernel
+@subkernel
 def _decay(x: Any) -> Any:
     """e^-x to 1e-11, as one over the 64th power of a series. Libraries' exp takes no lanes."""
     one, x = in_all_lanes(1.0), x * in_all_lanes(1 / 64)
@@ -72,7 +72,7 @@ def _decay(x: Any) -> Any:
     return one / y
 
 
-@kernel
+@subkernel
 def _lay_out(
     near: Neighbours, targets: Ints, at: Floats, places: Floats, nugget: float, points: Floats
 ) -> int:
@@ -99,12 +99,12 @@ def _lay_out(
     return size
 
 
-@kernel
+@subkernel
 def _gap(points: Floats, i: int, j: int, field: int) -> Any:
     return load(points, _FIELDS * i + field) - load(points, _FIELDS * j + field)
 
 
-@kernel
+@subkernel
 def _condition(
     c: Covariance, points: Floats, size: int, K: Floats, kept: Floats, w: Floats
 ) -> None:
@@ -113,7 +113,10 @@ def _condition(
     `kept` gets each pair's distance and two exponentials, unless it is empty.
     """
     one, total = in_all_lanes(1.0), (c.rough + c.smooth) * (1 + _JITTER)
-    has_lags = points[_LAG : _FIELDS * size : _FIELDS].any()
+    has_lags = False
+    for i in range(size):
+        for lane in range(LANES):
+            has_lags |= points[_FIELDS * i + _LAG, lane] != 0
     for i in range(size + 1):
         row, taper = packed_size(i), load(points, _FIELDS * i + _TAPER)
         for j in range(i):
@@ -196,7 +199,7 @@ def conditional_terms(
     return out
 
 
-@kernel
+@subkernel
 def _start_sums(points: Floats, size: int, K: Floats, u: Floats, z: Floats, sums: Floats) -> None:
     """Turn the weights into u, find z, and begin the sums with the error and the variance."""
     zero, error = in_all_lanes(0.0), load(points, _FIELDS * size + _VALUE)
@@ -214,7 +217,7 @@ def _start_sums(points: Floats, size: int, K: Floats, u: Floats, z: Floats, sums
     store(z, size, zero)
 
 
-@kernel
+@subkernel
 def _pair_slopes(c: Covariance, points: Floats, i: int, j: int, kept: Floats, out: Floats) -> None:
     one, zero, pair = in_all_lanes(1.0), in_all_lanes(0.0), 3 * (packed_size(i) + j)
     if i == j:
@@ -247,7 +250,7 @@ def _pair_slopes(c: Covariance, points: Floats, i: int, j: int, kept: Floats, ou
     store(out, 9, by_square * (east + east) * north)
 
 
-@kernel
+@subkernel
 def _add_pair(u: Floats, z: Floats, i: int, j: int, slopes: Floats, sums: Floats) -> None:
     half = in_all_lanes(0.5 if i == j else 1.0)
     on_error = half * (load(u, i) * load(z, j) + load(u, j) * load(z, i))

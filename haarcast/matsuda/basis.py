@@ -7,11 +7,11 @@ the cell's points, and different cells are orthogonal. A set of contrasts is a 3
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from haarcast._kernels.compiling import kernel
+from haarcast._kernels.compiling import kernel, subkernel
 from haarcast.arrays import Bools, Floats, Ints
 from haarcast.matsuda.matrices import (
     ZERO,
@@ -24,10 +24,11 @@ from haarcast.matsuda.matrices import (
     invert,
     outer,
     plus,
+    put,
     vector,
 )
 from haarcast.quadtree.domain import DEPTH
-from haarcast.quadtree.frames import cell_levels
+from haarcast.quadtree.frames import cell_keys, cell_levels
 from haarcast.quadtree.tree import NONE, Tree, group_leaves, grow_tree
 
 Basis = tuple[Vector, Vector, Vector, Vector]
@@ -79,20 +80,20 @@ def inverse_transform(cells: Cells, codes: Ints) -> Floats:
     return _sum_wavelets(cells.counts, cells.coefficients, rows, codes)
 
 
-@kernel
-def occupancy(counts: Ints) -> int:
+@subkernel
+def occupancy(counts: Ints) -> Any:
     """A bit for each quadrant that has points."""
-    return int((counts[0] > 0) + 2 * (counts[1] > 0) + 4 * (counts[2] > 0) + 8 * (counts[3] > 0))
+    return (counts[0] > 0) + 2 * (counts[1] > 0) + 4 * (counts[2] > 0) + 8 * (counts[3] > 0)
 
 
-@kernel
+@subkernel
 def rank(occupied: int) -> int:
     """The number of contrasts that the occupied quadrants allow."""
     quadrants = (occupied & 1) + (occupied >> 1 & 1) + (occupied >> 2 & 1) + (occupied >> 3)
     return max(quadrants - 1, 0)
 
 
-@kernel
+@subkernel
 def kept_contrasts(occupied: int) -> int:
     """The first contrasts with points on both sides, one fewer than the occupied quadrants."""
     if rank(occupied) == 1:
@@ -100,7 +101,7 @@ def kept_contrasts(occupied: int) -> int:
     return (1 << rank(occupied)) - 1
 
 
-@kernel
+@subkernel
 def _sides(first: int, total: int, kept: int) -> tuple[float, float]:
     if not kept or first == 0 or first == total:
         return 0.0, 0.0
@@ -108,7 +109,7 @@ def _sides(first: int, total: int, kept: int) -> tuple[float, float]:
     return high, -1 / high
 
 
-@kernel
+@subkernel
 def basis_values(counts: Ints, kept: int) -> Basis:
     total = counts[0] + counts[1] + counts[2] + counts[3]
     left, right = _sides(counts[0] + counts[2], total, kept & 1)
@@ -122,12 +123,12 @@ def basis_values(counts: Ints, kept: int) -> Basis:
     )
 
 
-@kernel
+@subkernel
 def own_basis(counts: Ints) -> Basis:
     return basis_values(counts, kept_contrasts(occupancy(counts)))
 
 
-@kernel
+@subkernel
 def gram(H: Basis, counts: Ints) -> Matrix:
     G = diagonal(0.0)
     for quadrant in range(4):
@@ -135,7 +136,7 @@ def gram(H: Basis, counts: Ints) -> Matrix:
     return G
 
 
-@kernel
+@subkernel
 def invert_kept(G: Matrix) -> Matrix:
     """Invert a Gram matrix over the kept contrasts; the others get a 1 on the diagonal."""
     a, b, c = G[0][0] == 0, G[1][1] == 0, G[2][2] == 0
@@ -143,7 +144,7 @@ def invert_kept(G: Matrix) -> Matrix:
     return invert(add(G, 1.0, padding))[0]
 
 
-@kernel
+@subkernel
 def quadrant_at(code: int, level: int) -> int:
     return code >> 2 * (DEPTH - 1 - level) & 3
 
@@ -151,17 +152,19 @@ def quadrant_at(code: int, level: int) -> int:
 @kernel
 def _transform(tree: Tree, leaf_codes: Ints, leaf_counts: Ints, leaf_sums: Floats) -> Cells:
     leaves, cells = len(leaf_codes), len(tree.level) - len(leaf_codes)
-    codes = np.concatenate((leaf_codes, np.empty(cells, np.int64)))
+    codes = np.empty(len(tree.level), np.int64)
     counts, sums = np.zeros((cells, 4), np.int64), np.zeros((cells, 4))
     keys, coefficients = np.empty(cells, np.int64), np.empty((cells, 3))
     for node, parent in enumerate(tree.parent):
         if node < leaves:
-            count, total = leaf_counts[node], leaf_sums[node]
+            codes[node], count, total = leaf_codes[node], leaf_counts[node], leaf_sums[node]
         else:
             cell = node - leaves
-            count, total = counts[cell].sum(), sums[cell].sum()
+            count, total = 0, 0.0
+            for quadrant in range(4):
+                count, total = count + counts[cell, quadrant], total + sums[cell, quadrant]
             keys[cell] = (codes[node] | 1 << 2 * DEPTH) >> 2 * (DEPTH - tree.level[node])
-            coefficients[cell] = _least_squares(counts[cell], sums[cell])
+            put(_least_squares(counts[cell], sums[cell]), coefficients[cell])
         if parent != NONE:
             codes[parent] = codes[node]
             place = (parent - leaves, quadrant_at(codes[node], tree.level[parent]))
@@ -169,7 +172,7 @@ def _transform(tree: Tree, leaf_codes: Ints, leaf_counts: Ints, leaf_sums: Float
     return Cells(keys, counts, coefficients)
 
 
-@kernel
+@subkernel
 def _least_squares(counts: Ints, sums: Floats) -> Vector:
     H, b = own_basis(counts), ZERO
     for quadrant in range(4):
@@ -177,19 +180,14 @@ def _least_squares(counts: Ints, sums: Floats) -> Vector:
     return apply(invert_kept(gram(H, counts)), b)
 
 
-@kernel
 def covering_cells(sorted_keys: Ints, codes: Ints) -> Ints:
     """Shape (points, levels): the row of the cell that holds each point at each level, or NONE."""
     levels = cell_levels(sorted_keys[-1:])[0] + 1 if len(sorted_keys) else 0
     rows = np.full((len(codes), levels), NONE)
     for level in range(levels):
-        last_key, last_row = 0, NONE
-        for point, code in enumerate(codes):
-            key = (code | 1 << 2 * DEPTH) >> 2 * (DEPTH - level)
-            if key != last_key:
-                row = min(np.searchsorted(sorted_keys, key), len(sorted_keys) - 1)
-                last_key, last_row = key, row if sorted_keys[row] == key else NONE
-            rows[point, level] = last_row
+        keys = cell_keys(codes, level)
+        row = np.searchsorted(sorted_keys, keys).clip(max=len(sorted_keys) - 1)
+        rows[:, level] = np.where(sorted_keys[row] == keys, row, NONE)
     return rows
 
 
@@ -204,10 +202,10 @@ def _sum_wavelets(counts: Ints, coefficients: Floats, rows: Ints, codes: Ints) -
     return values
 
 
-@kernel
 def kept_masks(counts: Ints) -> Ints:
     """The contrasts that each cell keeps."""
-    return np.array([kept_contrasts(occupancy(row)) for row in counts], np.int64)
+    by_occupancy = np.array([kept_contrasts(occupied) for occupied in range(16)])
+    return np.asarray(by_occupancy[occupancy(counts.T)])
 
 
 def hard_threshold(cells: Cells, threshold: float) -> Cells:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from haarcast._kernels.compiling import kernel
+from haarcast._kernels.compiling import kernel, subkernel
 from haarcast.arrays import Floats, Ints
 from haarcast.matsuda.basis import (
     Cells,
@@ -35,6 +35,7 @@ from haarcast.matsuda.matrices import (
     invert,
     pack,
     plus,
+    put,
     scaled,
     times_transposed,
     trace,
@@ -113,17 +114,17 @@ def _inform(keys: Ints, counts: Ints, coefficients: Floats) -> CellSeries:
                 b = plus(b, n[quadrant] * departure, H[quadrant])
                 squares[cell] += n[quadrant] * departure**2
             pack(gram(H, n), grams[cell, t])
-            scores[cell, t] = b
+            put(b, scores[cell, t])
             freedom[cell] += rank(occupancy(n))
     return CellSeries(keys, kept, counts, grams, scores, squares, freedom)
 
 
-@kernel
+@subkernel
 def _predict(mean: Vector, Q: Matrix, rho: float, innovation: float) -> tuple[Vector, Matrix]:
     return scaled(mean, rho), add(diagonal(innovation), rho * rho, Q)
 
 
-@kernel
+@subkernel
 def _update(
     mean: Vector, P: Matrix, G: Matrix, b: Vector, noise: float
 ) -> tuple[Vector, Matrix, float]:
@@ -136,7 +137,7 @@ def _update(
     return plus(mean, 1.0, step), Q, math.log(prior_determinant * determinant) - explained
 
 
-@kernel
+@subkernel
 def _filter_cell(
     series: CellSeries, dynamics: Dynamics, noise: float, cell: int, out: StateMoments
 ) -> float:
@@ -146,13 +147,13 @@ def _filter_cell(
         G, b = unpack(series.gram[cell, t]), vector(series.score[cell, t])
         mean, Q, change = _update(mean, P, G, b, noise)
         deviance += change
-        out.mean[t] = mean
+        put(mean, out.mean[t])
         pack(Q, out.covariance[t])
         mean, P = _predict(mean, Q, dynamics.rho[cell], dynamics.innovation[cell])
     return float(deviance)
 
 
-@kernel
+@subkernel
 def _smooth_cell(state: StateMoments, rho: float, innovation: float) -> float:
     """Turn filtered moments into smoothed ones; returns the sum of E[beta(t)' beta(t+1)]."""
     lagged = 0.0
@@ -163,27 +164,36 @@ def _smooth_cell(state: StateMoments, rho: float, innovation: float) -> float:
         gain = add(diagonal(0.0), rho, times_transposed(Q, invert(P)[0]))
         mean = plus(mean, 1.0, apply(gain, plus(next_mean, -1.0, predicted)))
         change = times_transposed(times_transposed(gain, add(next_V, -1.0, P)), gain)
-        state.mean[t] = mean
+        put(mean, state.mean[t])
         pack(add(Q, 1.0, change), state.covariance[t])
         lagged += dot(mean, next_mean) + inner(gain, next_V)
     return lagged
 
 
-@kernel
 def filter_and_smooth(
     series: CellSeries, dynamics: Dynamics, noise: float
 ) -> tuple[StateMoments, StateMoments]:
     """Each cell's state given the years so far, and given all years."""
     shape = series.counts.shape[:2]
     filtered = StateMoments(np.empty((*shape, 3)), np.empty((*shape, 6)))
-    for cell in range(shape[0]):
-        state = StateMoments(filtered.mean[cell], filtered.covariance[cell])
-        _filter_cell(series, dynamics, noise, cell, state)
+    _filter_cells(series, dynamics, noise, filtered)
     smoothed = StateMoments(filtered.mean.copy(), filtered.covariance.copy())
-    for cell in range(shape[0]):
-        state = StateMoments(smoothed.mean[cell], smoothed.covariance[cell])
-        _smooth_cell(state, dynamics.rho[cell], dynamics.innovation[cell])
+    _smooth_cells(dynamics, smoothed)
     return filtered, smoothed
+
+
+@kernel
+def _filter_cells(series: CellSeries, dynamics: Dynamics, noise: float, out: StateMoments) -> None:
+    for cell in range(len(out.mean)):
+        state = StateMoments(out.mean[cell], out.covariance[cell])
+        _filter_cell(series, dynamics, noise, cell, state)
+
+
+@kernel
+def _smooth_cells(dynamics: Dynamics, states: StateMoments) -> None:
+    for cell in range(len(states.mean)):
+        state = StateMoments(states.mean[cell], states.covariance[cell])
+        _smooth_cell(state, dynamics.rho[cell], dynamics.innovation[cell])
 
 
 @kernel
@@ -192,23 +202,25 @@ def deviance(series: CellSeries, dynamics: Dynamics, noise: float) -> Deviance:
     cells, periods = series.counts.shape[:2]
     state, power = StateMoments(np.empty((periods, 3)), np.empty((periods, 6))), np.empty(periods)
     by_start, by_innovation, by_rho = np.empty(cells), np.empty(cells), np.empty(cells)
-    total = residual = 0.0
+    total = residual = freedom = 0.0
     for cell in range(cells):
         rho, innovation = dynamics.rho[cell], dynamics.innovation[cell]
         total += _filter_cell(series, dynamics, noise, cell, state)
         lagged = _smooth_cell(state, rho, innovation)
-        residual += series.squares[cell]
+        residual, freedom = residual + series.squares[cell], freedom + series.freedom[cell]
         for t in range(periods):
             mean, V = vector(state.mean[t]), unpack(state.covariance[t])
             G, b = unpack(series.gram[cell, t]), vector(series.score[cell, t])
             power[t] = dot(mean, mean) + trace(V)
             residual += dot(mean, plus(apply(G, mean), -2.0, b)) + inner(G, V)
-        earlier, later = power[:-1].sum(), power[1:].sum()
+        earlier = later = 0.0
+        for t in range(periods - 1):
+            earlier, later = earlier + power[t], later + power[t + 1]
         shocks = later - 2 * rho * lagged + rho * rho * earlier
         by_start[cell] = 3 - power[0] / dynamics.start[cell]
         by_innovation[cell] = 3 * (periods - 1) - shocks / innovation
         by_rho[cell] = 2 * (rho * earlier - lagged) / innovation
-    return Deviance(total, by_start, by_innovation, by_rho, series.freedom.sum() - residual / noise)
+    return Deviance(total, by_start, by_innovation, by_rho, freedom - residual / noise)
 
 
 def advance(state: StateMoments, dynamics: Dynamics, steps: int) -> StateMoments:

@@ -6,6 +6,7 @@ the data solves whole trees and sends no messages.
 """
 
 import math
+from bisect import bisect_left
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
@@ -19,21 +20,29 @@ from haarcast.calibration.levels import joint_law
 from haarcast.methods.ensemble_tile import EnsembleTile
 from haarcast.methods.interface import Fit, Messages, Method, Options, Survey, TileRows, Years
 from haarcast.multiscale import subtrees
-from haarcast.multiscale.fitting import MultiscaleFit, fit_multiscale, multiscale_estimates
+from haarcast.multiscale.fitting import (
+    MultiscaleFit,
+    fit_multiscale,
+    in_order,
+    multiscale_estimates,
+)
 from haarcast.multiscale.joint import JointLaw
+from haarcast.multiscale.later_years import extend, last_estimates, misfits
 from haarcast.multiscale.model import MultiscaleModel
 from haarcast.multiscale.outlook import RECENT_YEARS, law_has_changed, with_trends
 from haarcast.multiscale.passes import Totals
 from haarcast.multiscale.window import UNOBSERVED_YEARS, Window, plan_windows
-from haarcast.observations import YearlySummary, merge_repeats
+from haarcast.observations import Observations, YearlySummary, merge_repeats
 from haarcast.optimisation import Estimate
 from haarcast.prediction import ErrorLaw, Prediction
 from haarcast.quadtree.tiles import Tile
+from haarcast.sampling import core_of
 from haarcast.trend.boosting import lightgbm_problem
 from haarcast.trend.covariates import Covariate
 
 _TAIL_OF_THE_YEARLY_MEAN = 0.3
-_FEWEST_FRAMES = 4
+_USUAL_FRAMES, _FEWEST_FRAMES = 32, 4
+_VERY_MANY_SITES = 100_000
 _NO_REPEATS = (
     "Hardly any site has two values, so the default model cannot split the nugget into a site's "
     "own effect and measurement error. It takes it as error, which widens the interval for a "
@@ -68,7 +77,7 @@ class Ensemble(Method):
                 sample.select(sample.year >= survey.summary.years[-years]),
                 survey.domain,
                 lambda effects: survey.summary_without(effects).select(slice(-years, None)),
-                frame_count=options.frames,
+                frame_count=_USUAL_FRAMES if options.frames == "auto" else options.frames,
                 seed=options.seed,
                 random_walk=options.dynamics == "random_walk",
             )
@@ -90,10 +99,7 @@ class Ensemble(Method):
         problem = lightgbm_problem() if fit.effects.slopes and options.boosting else None
         switches = options.local_kriging, False if problem else options.boosting
         model, calibration = calibrate(fit.model, fit.effects, fit.sample, fit.core, *switches)
-        model, years = (
-            replace(model, frame_count=_frames_needed(model, calibration)),
-            model.summary.years,
-        )
+        model, years = _with_frames_needed(model, calibration, options), model.summary.years
         notices = {
             _NO_REPEATS: not fit.has_repeats,
             _RECENT_ONLY.format(years[0]): years != summary.years,
@@ -106,6 +112,21 @@ class Ensemble(Method):
             tuple(text for text, holds in notices.items() if holds),
             tuple(_parts_missed(options, calibration, fit, problem)),
         )
+
+    def extended(self, recent: Survey) -> Fit:
+        model = extend(self.multiscale, *self._recent_rows(recent))
+        method = replace(self, summary=self.summary.extended(recent.summary), multiscale=model)
+        return Fit(method, lambda: last_estimates(model))
+
+    def misfits(self, recent: Survey) -> list[str]:
+        return list(misfits(self.multiscale, *self._recent_rows(recent)))
+
+    def _recent_rows(self, recent: Survey) -> tuple[Observations, YearlySummary]:
+        """An outlook may begin later than the survey does."""
+        own = slice(bisect_left(recent.summary.years, self.summary.years[0]), None)
+        summary, sample = recent.summary_without(self.effects).select(own), recent.sample()
+        sample = sample.select(sample.year >= summary.years[0])
+        return self.effects.removed_from(core_of(in_order(sample), recent.domain)), summary
 
     def filter(self, rows: TileRows) -> list[Messages]:
         if len(rows.tiles) == 1:
@@ -176,9 +197,10 @@ class Ensemble(Method):
     def for_averages(self) -> Self:
         """The frames disagree in the detail, which very many sites average away."""
         model = self.multiscale
-        if not model.has_very_many_sites:
+        if max(model.summary.counts) <= _VERY_MANY_SITES:
             return self
-        return replace(self, multiscale=replace(model, frame_count=model.variance_frames))
+        few = min(model.frame_count, _FEWEST_FRAMES)
+        return replace(self, multiscale=replace(model, frame_count=few))
 
     @property
     def trees(self) -> int:
@@ -209,12 +231,24 @@ def _parts_missed(
         yield _TOO_FEW.format("boosting") if fit.effects.slopes else _NO_COVARIATES
 
 
-def _frames_needed(model: MultiscaleModel, calibration: Calibration) -> int:
-    """In a single year, trees with little weight need few frames. Forecasts lean on them alone."""
-    if not (local := calibration.local) or len(model.summary.years) > 1:
-        return model.frame_count
-    weight = 1 - (local.site_weight + local.hole_weight) / 2
-    return min(max(math.ceil(model.frame_count * 2 * weight**2), _FEWEST_FRAMES), model.frame_count)
+def _with_frames_needed(
+    model: MultiscaleModel, calibration: Calibration, options: Options
+) -> MultiscaleModel:
+    """A map cannot show one frame's small cells among very many sites, so only the error counts.
+
+    In a single year, trees with little weight need few frames. Forecasts lean on them alone.
+    """
+    frames, very_many = model.frame_count, max(model.summary.counts) > _VERY_MANY_SITES
+    if options.frames == "auto":
+        local, is_panel = calibration.local, len(model.summary.years) > 1
+        if local and not is_panel:
+            weight = 1 - (local.site_weight + local.hole_weight) / 2
+            frames = min(math.ceil(frames * 2 * weight**2), frames)
+        elif very_many and not local:
+            frames = calibration.enough_frames or frames
+        frames = max(frames, _FEWEST_FRAMES)
+    for_variances = (4 if frames > 12 else 2) if very_many else model.most_variance_frames
+    return replace(model, frame_count=frames, most_variance_frames=for_variances)
 
 
 METHOD = Ensemble

@@ -1,5 +1,6 @@
 """A method's path for data held in memory, as one tile."""
 
+from bisect import bisect_right
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -10,6 +11,7 @@ from haarcast.arrays import Floats
 from haarcast.matsuda.basis import transform_years
 from haarcast.matsuda.whittle import CellSample, choose_depth, in_sample
 from haarcast.methods.interface import (
+    YEARS_TO_EXTEND,
     Fit,
     Options,
     Span,
@@ -32,10 +34,12 @@ class Table:
     """Implements `Survey`."""
 
     data: Observations
+    whole: "Table | None" = None
+    """That of which it has some years."""
 
     @cached_property
     def domain(self) -> Domain:
-        return self.data.domain()
+        return self.whole.domain if self.whole else self.data.domain()
 
     @cached_property
     def summary(self) -> YearlySummary:
@@ -59,7 +63,17 @@ class Table:
     def fit(self, options: Options) -> Fit:
         if not self.data.has_two_places():
             raise ValueError("the model needs two distinct places in at least one year")
-        return method_named(options.method).fit(self, options)
+        years, kind = self.summary.years, method_named(options.method)
+        count = len(years) if options.through is None else bisect_right(years, options.through)
+        if not 2 <= count < len(years) or not self._of(years[:count]).data.has_two_places():
+            return kind.fit(self, options)
+        fit = kind.fit(self._of(years[:count]), options)
+        for end in range(count + 1, len(years) + 1):
+            fit = fit.extended(self._of(years[:end][-YEARS_TO_EXTEND:]))
+        return fit
+
+    def _of(self, years: Years) -> "Table":
+        return Table(self.data.select(np.isin(self.data.year, years)), self)
 
     def predict(
         self, fit: Fit, x: Floats, y: Floats, years: Years

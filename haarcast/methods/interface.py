@@ -8,7 +8,8 @@ and Dask, and `in_memory` with one tile.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cache
 from importlib import import_module
 from itertools import groupby
 from typing import ClassVar, Literal, NamedTuple, Protocol, Self
@@ -26,17 +27,21 @@ from haarcast.trend.covariates import Covariate, Effects
 
 Years = tuple[int, ...]
 """Distinct, and in order."""
+YEARS_TO_EXTEND = 6
+"""A later year is measured in a survey of this many years, of which it is the last."""
 
 
 @dataclass(frozen=True)
 class Options:
     method: str = "ensemble"
-    frames: int = 32
+    frames: Literal["auto"] | int = "auto"
     seed: int = 0
     dynamics: Literal["ar1", "random_walk"] = "ar1"
     surfaces: tuple[Surface, ...] = ()
     local_kriging: Literal["auto"] | bool = "auto"
     boosting: Literal["auto"] | bool = "auto"
+    through: int | None = None
+    """The last year that the parameters come from."""
 
 
 class Survey(Protocol):
@@ -94,6 +99,10 @@ class Fit(NamedTuple):
     def outlook_method(self) -> "Method | None":
         return fit.method if (fit := self.outlook()) else None
 
+    def extended(self, recent: Survey) -> "Fit":
+        outlook = cache(lambda: (fit := self.outlook()) and fit.extended(recent))
+        return self._replace(method=self.method.extended(recent).method, outlook=outlook)
+
 
 @dataclass(frozen=True)
 class Method(ABC):
@@ -115,6 +124,17 @@ class Method(ABC):
     @abstractmethod
     def fit(cls, survey: Survey, options: Options) -> Fit:
         """Some year of the data has two distinct places."""
+
+    def extended(self, recent: Survey) -> "Fit":
+        """With one more year, the survey's last, under the same parameters.
+
+        No prediction may change unless its `years_used` do. The estimates are that year's own.
+        """
+        return Fit(replace(self, summary=self.summary.extended(recent.summary)), list)
+
+    def misfits(self, recent: Survey) -> list[str]:
+        """The ways in which the year just added fits the parameters badly."""
+        return []
 
     def filter(self, rows: TileRows) -> list[Messages]:
         """What a tile tells each tree. Rows in the margin are another tile's to tell."""
@@ -150,9 +170,9 @@ class Method(ABC):
         return self
 
     @property
-    def trees(self) -> int:
-        """How many of the messages' trees it reads."""
-        return 1
+    def trees(self) -> int | None:
+        """How many of the messages' trees it reads, if not all."""
+        return None
 
     def years_used(self, year: int) -> Years:
         """Those whose data predicts a year. Outside them it must be as for the nearest one."""

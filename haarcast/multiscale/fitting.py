@@ -51,8 +51,7 @@ def fit_multiscale(
     random_walk: bool = False,
 ) -> MultiscaleFit:
     """`summarise` gives the yearly summary of all the data, less some covariates' effects."""
-    sample = sample.select(np.lexsort((sample.value, sample.year, sample.y, sample.x)))
-    sample = _without_copies(sample)
+    sample = in_order(sample)
     effects = least_squares(sample)
     summary = summarise(effects)
     core = core_of(sample, domain)
@@ -77,11 +76,9 @@ def fit_multiscale(
     return MultiscaleFit(model, effects, objective, optimum, sample, residuals, has_repeats)
 
 
-def _without_copies(sample: Observations) -> Observations:
-    """One row for a place and year whose values are all equal, as they would show no noise.
-
-    The rows must be sorted by place, year and value.
-    """
+def in_order(sample: Observations) -> Observations:
+    """By place and year, with one row where all values are equal, as they would show no noise."""
+    sample = sample.select(np.lexsort((sample.value, sample.year, sample.y, sample.x)))
     moved = np.any([np.diff(each) != 0 for each in (sample.x, sample.y, sample.year)], axis=0)
     first, last = np.append(True, moved), np.append(moved, True)
     varies = sample.value[first] < sample.value[last]
@@ -110,7 +107,7 @@ def _rounded(values: Floats) -> Floats:
     return np.round(values * _STEPS_PER_UNIT) / _STEPS_PER_UNIT
 
 
-def _fitting_frames(model: MultiscaleModel, sample: Observations) -> list[Frame]:
+def fitting_frames(model: MultiscaleModel, sample: Observations) -> list[Frame]:
     """Small samples get more frames, since there it matters where one frame's edges fall."""
     places = 1 + np.count_nonzero((np.diff(sample.x) != 0) | (np.diff(sample.y) != 0))
     count = round(
@@ -119,7 +116,7 @@ def _fitting_frames(model: MultiscaleModel, sample: Observations) -> list[Frame]
     return random_frames(model.domain, min(max(count, 1), _MOST_FRAMES), model.seed)
 
 
-def _likelihood(window: Window, sample: Observations, frames: list[Frame]) -> WindowLikelihood:
+def likelihood_of(window: Window, sample: Observations, frames: list[Frame]) -> WindowLikelihood:
     own = sample.select(np.isin(sample.year, window.observed))
     column, departure = window.standardise(own.year, own.value)
     departure, nowhere = _rounded(departure), own.x[:0]
@@ -132,14 +129,14 @@ def _likelihood(window: Window, sample: Observations, frames: list[Frame]) -> Wi
 
 
 def objective_for(form: Parametrisation, model: MultiscaleModel, sample: Observations) -> Objective:
-    frames = _fitting_frames(model, sample)
-    windows = [_likelihood(window, sample, frames) for window in fitting_windows(model, sample)]
+    frames = fitting_frames(model, sample)
+    windows = [likelihood_of(window, sample, frames) for window in fitting_windows(model, sample)]
     return Objective(form, windows, len(frames))
 
 
 def _generalised_least_squares(model: MultiscaleModel, sample: Observations) -> Effects:
     """Windows are solved apart but share their sites, so their errors are taken to be alike."""
-    frames, windows = _fitting_frames(model, sample), fitting_windows(model, sample)
+    frames, windows = fitting_frames(model, sample), fitting_windows(model, sample)
     products = sum(_whitened_products(window, sample, frames) for window in windows)
     return solve_effects(sample, np.asarray(products) / len(frames), len(windows))
 

@@ -66,60 +66,74 @@ def with_batches(leaves: int, roots: int, first: Ints, last: Ints, parent: Ints)
 def _roles(first: Ints, parent: Ints, years_seen: Ints, is_target: Bools) -> Ints:
     """Also hangs each node without data from the nearest that has some."""
     leaves, nodes = len(is_target), len(first)
-    has_data, wanted = np.zeros((2, nodes + leaves), np.bool_)
-    has_data[:leaves], wanted[:leaves] = years_seen > 0, is_target
-    has_data[nodes:] = True
+    has_data, wanted = np.zeros(nodes + leaves, np.bool_), np.zeros(nodes + leaves, np.bool_)
+    for leaf in range(leaves):
+        has_data[leaf], wanted[leaf] = years_seen[leaf] > 0, is_target[leaf]
     for node in range(nodes):
         # A root of the whole tree carries the yearly mean, which only the full algebra knows.
         has_data[node] |= first[node] == 0
         has_data[leaves + parent[node]] |= has_data[node]
         wanted[leaves + parent[node]] |= wanted[node]
-    role = np.where(wanted[:nodes], _WANTED, _SENDS)
+    role = np.empty(nodes, np.int64)
     for node in range(nodes - 1, -1, -1):
         above = leaves + parent[node]
-        if not has_data[above]:
+        if above < nodes and not has_data[above]:
             first[node], parent[node] = first[above], parent[above]
         if not has_data[node]:
             role[node] = _EMPTY
-        elif node < leaves and years_seen[node] == 1 and not wanted[node] and first[node]:
-            role[node] = _LONE
+        elif wanted[node]:
+            role[node] = _WANTED
+        else:
+            is_lone = node < leaves and years_seen[node] == 1 and first[node] > 0
+            role[node] = _LONE if is_lone else _SENDS
     return role
 
 
 @kernel
 def _link(level: Ints, above: Ints, leaves: int, top_level: Ints) -> tuple[int, Ints, Ints]:
     first, parent = np.empty(len(level), np.int64), np.empty(len(level), np.int64)
-    some_leaf, root_at = np.arange(len(level)), np.full(leaves, NONE)
+    some_leaf, root_at = np.empty(len(level), np.int64), np.full(leaves, NONE)
     for node in range(len(level)):
+        if node < leaves:
+            some_leaf[node] = node
         if above[node] == NONE:
             root_at[some_leaf[node]] = node
         else:
             some_leaf[above[node]] = some_leaf[node]
             first[node], parent[node] = level[above[node]] + 1, above[node] - leaves
     roots = 0
-    for leaf, node in enumerate(root_at):
-        if node != NONE:
-            first[node], parent[node] = top_level[leaf], len(level) - leaves + roots
+    for leaf in range(leaves):
+        if root_at[leaf] != NONE:
+            first[root_at[leaf]] = top_level[leaf]
+            parent[root_at[leaf]] = len(level) - leaves + roots
             roots += 1
     return roots, first, parent
 
 
-@kernel
 def _batches(first: Ints, last: Ints, role: Ints, years_seen: Ints) -> tuple[Ints, Ints]:
-    """Leaves seen in the most years come first in their group, since they can share work."""
-    nodes, most = np.flatnonzero(role <= _WANTED), years_seen.max() if len(years_seen) else 0
-    group = ((DEPTH - last[nodes]) * LEVELS + first[nodes]) * 2 + role[nodes]
-    sizes = np.zeros(2 * LEVELS * LEVELS, np.int64)
-    for each in group:
-        sizes[each] += 1
-    padded = (sizes + LANES - 1) // LANES * LANES
-    cursor, lanes = np.cumsum(padded) - padded, np.full(padded.sum(), NONE)
-    for turn in (True, False):
-        for i, node in enumerate(nodes):
-            if (node >= len(years_seen) or years_seen[node] == most) == turn:
-                lanes[cursor[group[i]]] = node
-                cursor[group[i]] += 1
+    lanes = _fill_lanes(first, last, role, years_seen, years_seen.max(initial=0))
     return lanes.reshape(-1, LANES), np.flatnonzero(role[lanes[::LANES]] == _WANTED)
+
+
+@kernel
+def _fill_lanes(first: Ints, last: Ints, role: Ints, years_seen: Ints, most: int) -> Ints:
+    """Leaves seen in the most years come first in their group, since they can share work."""
+    half, cursor = np.empty(len(role), np.int64), np.zeros(4 * LEVELS * LEVELS, np.int64)
+    for node in range(len(role)):
+        if role[node] <= _WANTED:
+            group = ((DEPTH - last[node]) * LEVELS + first[node]) * 2 + role[node]
+            half[node] = 2 * group + (node < len(years_seen) and years_seen[node] < most)
+            cursor[half[node]] += 1
+    end = 0
+    for each in range(len(cursor)):
+        cursor[each], end = end, end + cursor[each]
+        end += each % 2 * (-end % LANES)
+    lanes = np.full(end, NONE)
+    for node in range(len(role)):
+        if role[node] <= _WANTED:
+            lanes[cursor[half[node]]] = node
+            cursor[half[node]] += 1
+    return lanes
 
 
 def join_forests(forests: Sequence[Forest]) -> Forest:

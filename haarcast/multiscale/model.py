@@ -25,10 +25,9 @@ FLOOR = 1e-6
 """Added to every variance, which keeps the algebra well conditioned for exact or constant data."""
 JITTER = 1e-8
 """The share by which each variance exceeds its covariances, for values that never change."""
-_VERY_MANY_SITES = 100_000
 _OUTER_VARIANCE = 0.1
 _OUTER_YEARLY = 1e-3
-_VAGUE = 100.0
+VAGUE = 100.0
 """A prior for the yearly mean that is vague beside the data's unit variance."""
 
 
@@ -88,22 +87,16 @@ class MultiscaleModel:
     """Years without data need it."""
     mean_variances: tuple[float, ...] = ()
     """The prior variance of each year's mean about the summary's. Vague if empty."""
+    most_variance_frames: int = 8
+    """Variance and roughness change slowly in space, so the first few frames do for them."""
 
     @cached_property
     def frames(self) -> list[Frame]:
         return random_frames(self.domain, self.frame_count, self.seed)
 
-    @cached_property
-    def variance_frames(self) -> int:
-        """Variance and roughness change slowly in space, so the first few frames do for them.
-
-        With very many sites a map cannot show a frame's small cells, and fewer still will do.
-        """
-        return min(self.frame_count, 4 if self.has_very_many_sites else 8)
-
     @property
-    def has_very_many_sites(self) -> bool:
-        return max(self.summary.counts) > _VERY_MANY_SITES
+    def variance_frames(self) -> int:
+        return min(self.frame_count, self.most_variance_frames)
 
     def scales_of(self, years: Ints) -> Floats:
         """A year in a gap lies between its neighbours, and one past either end takes that end's."""
@@ -167,9 +160,7 @@ class WindowYears:
             np.abs(np.array(years) - observed[len(observed) // 2]),
             1 + (age[:, None] + age - lags) / 2,
             loadings.T @ loadings,
-            loadings.T
-            * (np.interp(observed, summary.years, prior) if prior else _VAGUE)
-            @ loadings,
+            loadings.T * (np.interp(observed, summary.years, prior) if prior else VAGUE) @ loadings,
             np.where(np.isin(years, observed), 0.0, _OUTER_YEARLY),
         )
 

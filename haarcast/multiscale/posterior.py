@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from haarcast._kernels.algebra import aligned, packed_size
-from haarcast._kernels.compiling import kernel
+from haarcast._kernels.compiling import kernel, subkernel
 from haarcast._kernels.lanes import LANES, in_all_lanes, load, store
 from haarcast.arrays import Floats, Ints
 from haarcast.multiscale.forest import Forest
@@ -51,7 +51,7 @@ class Posterior(NamedTuple):
 
     def add_covariances(self, terms: Terms, covariances: Floats) -> Terms:
         """Add each sum's, given what lies above the roots. Returns the weights left on those."""
-        return Terms(*_sweep_weights(self, *terms, covariances))
+        return Terms._make(each.copy() for each in _sweep_weights(self, *terms, covariances))
 
     def draws(self, rng: np.random.Generator, sizes: list[int]) -> Iterator[Floats]:
         """Batches of the nodes' errors, shape (nodes, draws, years), 0 where there is no data."""
@@ -80,22 +80,26 @@ def _sweep_weights(
     """Rows of weights are padded to whole vectors of lanes."""
     forest, size, nodes = tree.forest, covariances.shape[-1], len(tree.slot)
     row, touched = np.full(nodes + forest.roots, NONE), np.empty(nodes + forest.roots, np.int64)
+    path = np.empty(len(touched), np.int64)
     vectors = size * -(-size // LANES)
     G, total = np.empty((nodes + forest.roots, vectors, LANES)), aligned(vectors)
     left_area, left_at = np.empty(len(at), np.int64), np.empty(len(at), np.int64)
     left, lefts, count = np.empty((len(at), size, size)), 0, 0
     for term in range(len(at)):
-        node = at[term]
+        node, start = at[term], count
         while row[node] == NONE:
-            row[node], touched[count] = count, node
+            row[node], path[count] = count, node
             G[count] = 0.0
             count += 1
             node = forest.leaves + forest.parent[node] if node < nodes else node
+        for i in range(start, count):  # Each path hangs from earlier ones, so parents come first.
+            touched[i] = path[start + count - 1 - i]
         _add_weight(weight[term], G[row[at[term]]].reshape(size, -1), size)
         if term + 1 < len(at) and area[term + 1] == area[term]:
             continue
         total[:] = 0.0
-        for node in np.sort(touched[:count]):  # Children come before their parents.
+        for i in range(count - 1, -1, -1):
+            node = touched[i]
             if node < nodes:
                 L = tree.factors[tree.slot[node] // LANES, :, tree.slot[node] % LANES]
                 P = tree.precision[forest.first[node], forest.last[node]]
@@ -108,10 +112,10 @@ def _sweep_weights(
             row[node] = NONE
         _add_weight(total.reshape(size, -1), covariances[area[term]], size)
         count = 0
-    return left_area[:lefts].copy(), left_at[:lefts].copy(), left[:lefts].copy()
+    return left_area[:lefts], left_at[:lefts], left[:lefts]
 
 
-@kernel
+@subkernel
 def _add_weight(weight: Floats, G: Floats, size: int) -> None:
     for i in range(size):
         if len(weight) == 1:
@@ -121,7 +125,7 @@ def _add_weight(weight: Floats, G: Floats, size: int) -> None:
                 G[i, j] += weight[i, j]
 
 
-@kernel
+@subkernel
 def _step(L: Floats, P: Floats, G: Floats, covariance: Floats, above: Floats) -> None:
     """L is packed, with the reciprocals of its diagonal. G is overwritten."""
     size = len(P)
@@ -142,7 +146,7 @@ def _step(L: Floats, P: Floats, G: Floats, covariance: Floats, above: Floats) ->
     _add_product(P, G, above)
 
 
-@kernel
+@subkernel
 def _add_product(A: Floats, G: Floats, target: Floats) -> None:
     """Add A' G, less the rows that only padding in A would give."""
     size = len(A)

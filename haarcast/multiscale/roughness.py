@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from haarcast._kernels.compiling import kernel
+from haarcast._kernels.compiling import kernel, subkernel
 from haarcast.arrays import Floats
 from haarcast.multiscale.forest import Forest
 
@@ -22,7 +22,7 @@ _TYPICAL_SIZE = 0.85
 _PARENT_FREEDOM = 12.0
 
 
-@kernel
+@subkernel
 def _contrasts(message: Floats, t: int) -> tuple[float, float]:
     """The total size of the contrasts in and below a message, and their degrees of freedom."""
     freedom = max(message[_CHILDREN, t] - 1, 0.0)

@@ -101,31 +101,28 @@ class Subtrees(NamedTuple):
                 yield layout, own, self.parent[some]
 
 
-@kernel
 def _cut(sorted_codes: Ints, coarse: Ints) -> tuple[Ints, Ints, Ints]:
-    starts, levels, parents = [0], [0], [0]
-    while starts[-1] < len(sorted_codes):
-        code, level, parent = sorted_codes[starts[-1]], 0, 0
-        while True:
-            key = (code | 1 << 2 * DEPTH) >> 2 * (DEPTH - level)
-            found = np.searchsorted(coarse, key)
-            if found == len(coarse) or coarse[found] != key:
-                break
-            level, parent = level + 1, found
-        shift = 2 * (DEPTH - level)
-        starts.append(np.searchsorted(sorted_codes, (code >> shift) + 1 << shift))
-        levels.append(level)
-        parents.append(parent)
-    return np.array(starts), np.array(levels)[1:], np.array(parents)[1:]
+    """A subtree is a quadrant of a coarse cell that is not itself coarse, and has places."""
+    children = (coarse[:, None] << 2 | np.arange(4)).ravel()
+    below = np.flatnonzero(coarse.take(np.searchsorted(coarse, children), mode="clip") != children)
+    level = cell_levels(children[below])
+    lowest = (children[below] << 2 * (DEPTH - level)) - (1 << 2 * DEPTH)
+    order = np.argsort(lowest)
+    starts = np.append(np.searchsorted(sorted_codes, lowest[order]), len(sorted_codes))
+    has_places = np.diff(starts) > 0
+    own = order[has_places]
+    return starts[np.append(has_places, True)], level[own], below[own] >> 2
 
 
 @kernel
 def _westernmost(order: Ints, starts: Ints, x: Floats, y: Floats) -> Ints:
-    leaders = order[starts[:-1]]
+    leaders = np.empty(len(starts) - 1, np.int64)
     for subtree in range(len(leaders)):
+        leader = order[starts[subtree]]
         for place in order[starts[subtree] : starts[subtree + 1]]:
-            if (x[place], y[place]) < (x[leaders[subtree]], y[leaders[subtree]]):
-                leaders[subtree] = place
+            if x[place] < x[leader] or (x[place] == x[leader] and y[place] < y[leader]):
+                leader = place
+        leaders[subtree] = leader
     return leaders
 
 

@@ -27,7 +27,7 @@ from haarcast._kernels.algebra import (
     times_symmetric,
     unpack_lanes,
 )
-from haarcast._kernels.compiling import kernel
+from haarcast._kernels.compiling import kernel, subkernel
 from haarcast._kernels.lanes import LANES, in_all_lanes, load, store
 from haarcast._kernels.transposing import gather, scatter
 from haarcast.arrays import Floats, Ints
@@ -35,7 +35,7 @@ from haarcast.multiscale.forest import Forest
 from haarcast.quadtree.tree import NONE
 
 
-@kernel
+@subkernel
 def _locate(forest: Forest, batch: int, own: Ints, parents: Ints) -> bool:
     """Fill in the rows of a batch's nodes and of their parents. Says whether they are leaves."""
     are_leaves = forest.batches[batch, 0] < forest.leaves
@@ -109,7 +109,7 @@ def sweep_up(
     return factors
 
 
-@kernel
+@subkernel
 def _equal(first: Floats, second: Floats) -> bool:
     differences = 0
     for row in range(len(first)):
@@ -118,13 +118,13 @@ def _equal(first: Floats, second: Floats) -> bool:
     return differences == 0
 
 
-@kernel
+@subkernel
 def _copy(source: Floats, target: Floats) -> None:
     for row in range(len(source)):
         store(target, row, load(source, row))
 
 
-@kernel
+@subkernel
 def _inform(counts: Floats, noise: Floats, message: Floats, keep_matrix: bool) -> None:
     """Turn the leaves' sums into h, and their counts into J."""
     packed = packed_size(len(noise))
@@ -137,7 +137,7 @@ def _inform(counts: Floats, noise: Floats, message: Floats, keep_matrix: bool) -
             store(message, at(i, i), weight * load(counts, i))
 
 
-@kernel
+@subkernel
 def _pass_score(L: Floats, X: Floats, h: Floats) -> None:
     """Append z to L, and take X z from h, where X = J L'^-1. J has already lost X X'."""
     size = len(h)
@@ -210,7 +210,7 @@ def variances_down(
     return leaf_variances
 
 
-@kernel
+@subkernel
 def _add_spread(V: Floats, C: Floats, above: Floats, spread: Floats) -> None:
     size = len(spread)
     for i in range(size):
@@ -221,7 +221,7 @@ def _add_spread(V: Floats, C: Floats, above: Floats, spread: Floats) -> None:
             spread[i, j] += _lane_sum(above, entry)
 
 
-@kernel
+@subkernel
 def _lane_sum(lanes: Floats, row: int) -> float:
     even = odd = 0.0
     for lane in range(0, LANES, 2):

@@ -37,6 +37,19 @@ def interleave(col: Bits, row: Bits) -> Bits:
     return col | row << 1
 
 
+def deinterleave(codes: Ints) -> Ints:
+    """The columns and the rows of some Morton codes.
+
+    >>> deinterleave(np.array([0b1101])).tolist()
+    [[3], [2]]
+    """
+    bits = np.array([codes, codes >> 1])
+    for shift, mask in reversed(_SPREADS):
+        bits &= mask
+        bits |= bits >> shift
+    return np.asarray(bits & 0xFFFFFFFF)
+
+
 @dataclass(frozen=True)
 class Domain:
     """A square in planar coordinates, given by its south-west corner and its side."""

@@ -10,9 +10,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from haarcast._kernels.compiling import kernel
+from haarcast._kernels.compiling import kernel, subkernel
 from haarcast.arrays import Bools, Floats, Ints
-from haarcast.quadtree.domain import DEPTH, Domain, interleave
+from haarcast.quadtree.domain import DEPTH, Domain, deinterleave, interleave
+
+_FIRST_KEYS = 4 ** np.arange(DEPTH + 1)
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,7 @@ class Frame:
         return unit_codes(*self.to_unit(x, y))
 
 
-_interleave = kernel(interleave)
+_interleave = subkernel(interleave)
 
 
 @kernel
@@ -74,32 +76,12 @@ def cell_keys(codes: Ints, level: int | Ints) -> Ints:
     return (codes | (1 << 2 * DEPTH)) >> (2 * (DEPTH - level))
 
 
-@kernel
 def cell_levels(keys: Ints) -> Ints:
-    levels = np.zeros(len(keys), np.int64)
-    for i in range(len(keys)):
-        for step in (16, 8, 4, 2, 1):
-            if keys[i] >> (2 * (levels[i] + step)):
-                levels[i] += step
-    return levels
+    return np.searchsorted(_FIRST_KEYS, keys, side="right") - 1
 
 
-@kernel
-def _gather_bits(bits: int) -> int:
-    bits &= 0x5555555555555555
-    bits = (bits | (bits >> 1)) & 0x3333333333333333
-    bits = (bits | (bits >> 2)) & 0x0F0F0F0F0F0F0F0F
-    bits = (bits | (bits >> 4)) & 0x00FF00FF00FF00FF
-    bits = (bits | (bits >> 8)) & 0x0000FFFF0000FFFF
-    return (bits | (bits >> 16)) & 0xFFFFFFFF
-
-
-@kernel
 def cell_centres(keys: Ints) -> tuple[Floats, Floats]:
     """The centres of cells in the unit square."""
-    u, v = np.empty(len(keys)), np.empty(len(keys))
-    for i, level in enumerate(cell_levels(keys)):
-        code = keys[i] ^ (1 << 2 * level)
-        u[i] = (_gather_bits(code) + 0.5) / (1 << level)
-        v[i] = (_gather_bits(code >> 1) + 0.5) / (1 << level)
-    return u, v
+    levels = cell_levels(keys)
+    col, row = deinterleave(keys ^ _FIRST_KEYS[levels])
+    return (col + 0.5) / (1 << levels), (row + 0.5) / (1 << levels)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from haarcast._kernels.compiling import kernel
+from haarcast._kernels.compiling import kernel, subkernel
 from haarcast.arrays import Floats, Ints
 
 _LEAF = 24
@@ -90,7 +90,7 @@ def _build(x: Floats, y: Floats, edges: Ints) -> tuple[Floats, Floats, Ints, Int
     return x, y, number, nodes[:count], boxes[:count]
 
 
-@kernel
+@subkernel
 def _grown(nodes: Ints, boxes: Floats, count: int) -> tuple[Ints, Floats]:
     size = max(len(nodes), 2 * count + 2)
     more_nodes, more_boxes = np.zeros((size, 5), np.int64), np.empty((size, 4))
@@ -103,7 +103,7 @@ def _grown(nodes: Ints, boxes: Floats, count: int) -> tuple[Ints, Floats]:
     return more_nodes, more_boxes
 
 
-@kernel
+@subkernel
 def _partition(
     along: Floats,
     across: Floats,
@@ -126,7 +126,7 @@ def _partition(
     return low
 
 
-@kernel
+@subkernel
 def _to_box(boxes: Floats, node: int, x: float, y: float) -> float:
     box = np.uint64(node)  # An unsigned index needs no test for a negative one.
     dx = max(boxes[box, 0] - x, x - boxes[box, 2], 0.0)
@@ -188,7 +188,7 @@ def _search(
     return found, distance
 
 
-@kernel
+@subkernel
 def _keep_nearest(squares: Floats, points: Ints, held: int, best: Floats, order: Ints) -> int:
     """Sorts the nearest k to the front. The two work arrays have a spare slot for the others."""
     k = len(best) - 1

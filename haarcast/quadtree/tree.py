@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from haarcast._kernels.compiling import kernel
+from haarcast._kernels.compiling import kernel, subkernel
 from haarcast.arrays import Ints
 from haarcast.quadtree.domain import DEPTH
 
@@ -34,7 +34,7 @@ def group_leaves(codes: Ints, depth: int) -> tuple[Ints, Ints]:
     return leaf, leaf_codes[:count]
 
 
-@kernel
+@subkernel
 def _shared_level(first: int, second: int) -> int:
     """The level of the smallest cell that holds two different codes."""
     differing, level = first ^ second, DEPTH - 1
@@ -50,12 +50,11 @@ def grow_tree(codes: Ints, leaf_level: Ints, top_level: Ints) -> Tree:
     """Join distinct sorted codes. Leaves stay apart above their `top_level`, making a forest."""
     leaves = len(codes)
     level, parent = np.empty(2 * leaves, np.int64), np.full(2 * leaves, NONE)
-    level[:leaves] = leaf_level
     orphans = np.empty(4 * DEPTH + 4, np.int64)
     open_level, open_start = np.empty(DEPTH + 1, np.int64), np.empty(DEPTH + 1, np.int64)
     nodes, waiting, opened = leaves, 0, 0
     for leaf in range(leaves):
-        orphans[waiting] = leaf
+        level[leaf], orphans[waiting] = leaf_level[leaf], leaf
         waiting += 1
         join = _shared_level(codes[leaf], codes[leaf + 1]) if leaf + 1 < leaves else NONE
         if join < top_level[leaf]:

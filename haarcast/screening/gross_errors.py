@@ -16,7 +16,7 @@ from haarcast.arrays import Bools, Floats, Ints
 from haarcast.screening.comparison import Comparison
 from haarcast.screening.rows import FIRST, SiteRows
 
-_SPAN = 4
+RECORD_SPAN = 4
 """The changes on each side of an extreme one that count as its site's record."""
 _COMES_BACK = 0.3
 """The share of a jump that the change on its other side must undo."""
@@ -71,9 +71,9 @@ class _Records:
         return later[:-2]
 
     def around(self, rows: Ints) -> Ints:
-        """Shape (rows, 2 * _SPAN + 1): each row amid those before and after it at its site."""
+        """Shape (rows, 2 * RECORD_SPAN + 1): each row amid its site's earlier and later ones."""
         chain = [rows]
-        for _ in range(_SPAN):
+        for _ in range(RECORD_SPAN):
             chain.insert(0, np.where(chain[0] < 0, FIRST, self.earlier[chain[0]]))
             chain.append(np.where(chain[-1] < 0, FIRST, self.later[chain[-1]]))
         return np.column_stack(chain)
@@ -94,8 +94,10 @@ class _Records:
         """A site whose other changes are wild gets a wider scale."""
         sizes = np.abs(changes.gaps(self.around(rows)))
         # The larger of the two adjacent changes may be the other side of the same error.
-        adjacent = np.minimum(sizes[:, _SPAN - 1], sizes[:, _SPAN + 1])
-        others = np.sort(np.c_[sizes[:, : _SPAN - 1], adjacent, sizes[:, _SPAN + 2 :]], axis=1)
+        adjacent = np.minimum(sizes[:, RECORD_SPAN - 1], sizes[:, RECORD_SPAN + 1])
+        others = np.sort(
+            np.c_[sizes[:, : RECORD_SPAN - 1], adjacent, sizes[:, RECORD_SPAN + 2 :]], axis=1
+        )
         middle = (np.isfinite(others).sum(axis=1) - 1).clip(0) // 2
         return changes.scores(rows, np.nan_to_num(others[np.arange(len(rows)), middle]))
 
@@ -169,14 +171,15 @@ def _blame(
     start, end = records.earlier[jumps.rows], jumps.rows
     gaps = changes.gaps(records.around(end))
     path = np.c_[
-        -np.cumsum(gaps[:, _SPAN - 1 :: -1], axis=1),
+        -np.cumsum(gaps[:, RECORD_SPAN - 1 :: -1], axis=1),
         np.zeros(len(end)),
-        np.cumsum(gaps[:, _SPAN:], axis=1),
+        np.cumsum(gaps[:, RECORD_SPAN:], axis=1),
     ]
     nearer_end = (np.abs(path - jumps.excess[:, None]) < np.abs(path)).sum(axis=1)
     lead = np.isfinite(path).sum(axis=1) - 2 * nearer_end
     start_may, end_may = (
-        ~(gaps[:, side] / jumps.excess > -_COMES_BACK) for side in (_SPAN - 1, _SPAN + 1)
+        ~(gaps[:, side] / jumps.excess > -_COMES_BACK)
+        for side in (RECORD_SPAN - 1, RECORD_SPAN + 1)
     )
     blames_end = np.where(start_may & end_may, lead > 0, end_may)
     if (tied := start_may & end_may & (lead == 0)).any():

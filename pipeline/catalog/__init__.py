@@ -10,10 +10,12 @@ from pydantic import BaseModel, Field, ValidationError
 from pipeline.catalog.document import Document, KeyPath, read_document
 from pipeline.errors import suggest
 from stages.contract import InputError, Settings, Stage
+from stages.fit.settings import Frozen
 from stages.readers.map_covariates import Mapped
 
 SOURCE_STAGE = "ingest"
 MAX_PROBLEMS = 5
+_SHARED = (("map_covariates", Mapped, SOURCE_STAGE), ("through", Frozen, "fit"))
 
 Model = TypeVar("Model", bound=BaseModel)
 
@@ -45,19 +47,20 @@ def read_catalog(path: Path, stages: Sequence[Stage]) -> Catalog:
         else _validate(stage.settings, blocks.get(stage.name), document, ("stages", stage.name))
         for stage in stages
     }
-    return Catalog(path.parent.resolve(), _output(path, top), _share_covariates(settings, document))
+    return Catalog(path.parent.resolve(), _output(path, top), _share_keys(settings, document))
 
 
-def _share_covariates(settings: dict[str, Settings], document: Document) -> dict[str, Settings]:
-    """Copy `source.map_covariates` to the stages that use it."""
-    key = "map_covariates"
-    mapped = {name: each for name, each in settings.items() if isinstance(each, Mapped)}
-    for name, each in mapped.items():
-        if key in each.model_fields_set:
-            place = document.locate(("stages", name, key))
-            raise InputError(f"{place}: {key} belongs under 'source'.")
-    shared = {key: getattr(settings.get(SOURCE_STAGE), key, None)}
-    return settings | {name: each.model_copy(update=shared) for name, each in mapped.items()}
+def _share_keys(settings: dict[str, Settings], document: Document) -> dict[str, Settings]:
+    """Copy keys that are given in one block to the other stages that use them."""
+    for key, kind, owner in _SHARED:
+        shared = {key: getattr(settings.get(owner), key, None)}
+        for name in [name for name, each in settings.items() if isinstance(each, kind)]:
+            if key in settings[name].model_fields_set:
+                block = "source" if owner == SOURCE_STAGE else f"stages.{owner}"
+                place = document.locate(("stages", name, key))
+                raise InputError(f"{place}: {key} belongs under '{block}'.")
+            settings[name] = settings[name].model_copy(update=shared)
+    return settings
 
 
 def read_output_folder(path: Path) -> Path:

@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from haarcast.arrays import Ints
+from haarcast.methods.interface import plan_spans
 from stages.areas.census import count_sites
 from stages.areas.errors import sum_covariances
 from stages.areas.figures import Figures, SpanLaw
@@ -33,7 +34,8 @@ def build_areas(settings: Averaging, context: Context) -> Attrs:
     sites, paths = count_sites(areas.planar, context, as_nodes=settings.weights == "sites")
     paths += _stage_nodes(areas, sites[:, -1], years, settings, fitted, context)
     nodes, count = SpatialIndex.of((path, None) for path in paths), len(areas.names)
-    tilings = [each.for_averages() for each in read_tilings(fitted, years, context)]
+    planned = plan_spans(fitted.method, lambda: fitted.outlook, years)
+    tilings = [each.for_averages() for each in read_tilings(fitted, planned, context)]
     with lightgbm_required():
         krigers = smooth_coarse_levels(tilings, context)
         averages, weights = average_predictions(krigers, nodes, count, context)

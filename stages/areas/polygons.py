@@ -13,6 +13,7 @@ from pyproj import Transformer
 from haarcast.arrays import Floats
 from stages.areas.settings import Averaging
 from stages.contract import Context, InputError
+from stages.fit.fitted import read_fitted
 from stages.ingest.chunks import batch_bytes
 from stages.ingest.projection import Projection
 from stages.maps import map_cells
@@ -60,7 +61,7 @@ def some_of(names: Sequence[str], chosen: Any) -> str:
 
 
 def _map_outline(context: Context) -> Any:
-    cells, grid = map_cells(context, _MAP_CELLS)
+    cells, grid = map_cells(context, _MAP_CELLS, read_fitted(context).options.through)
     row, col = np.unique(np.c_[cells["row"].to_numpy(), cells["col"].to_numpy()], axis=0).T
     first = np.flatnonzero(np.append(True, (np.diff(row) != 0) | (np.diff(col) != 1)))
     last = np.append(first[1:], len(row)) - 1

@@ -11,16 +11,17 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 from dask.delayed import delayed
 
 from haarcast.methods.interface import Messages, Span, TileRows, plan_spans
 from haarcast.observations import Observations
 from haarcast.quadtree.tiles import Box, Tile
 from haarcast.trend.covariates import Covariate
-from stages.contract import Context, Destination
-from stages.fit.fitted import Fitted
-from stages.storage import SpatialIndex, write_table, written_aside
+from stages.contract import Context, Destination, Stored
+from stages.fit.fitted import Fitted, span_key
+from stages.ingest.chunks import run_tasks
+from stages.ingest.facts import key_of
+from stages.storage import SpatialIndex, link, open_parquet, write_table, written_aside
 from stages.tiling.points import as_observations, observation_columns
 from stages.tiling.tiles import index_of, plan_tiles
 
@@ -63,50 +64,66 @@ class Tiling:
         )
 
     def sums(self, tree: int) -> Messages:
-        table = pq.ParquetFile(self.files[tree]).read(["cell", "sums"]).combine_chunks()
+        table = open_parquet(self.files[tree]).read(["cell", "sums"]).combine_chunks()
         numbers = table["sums"].chunk(0).flatten().to_numpy()
         return Messages(table["cell"].to_numpy(), numbers.reshape(len(table), -1))
 
 
 def write_messages(fitted: Fitted, context: Context) -> dict[str, Any]:
+    """A window whose data, parameters and memory are as in the last run keeps its messages."""
     out, years = context.destination("messages"), fitted.method.summary.years
     spans = plan_spans(fitted.method, lambda: fitted.outlook, [*years, years[-1] + 1])
-    tilings = _filter([_plan(fitted, span, context) for span in spans], out, context)
+    keys = [key_of(span_key(fitted, span, context), context.task_bytes) for span in spans]
+    stored, points = context.previous.get("messages"), index_of(context.inputs["screened"].files)
+    kept = {each["key"]: each for each in stored.attrs["windows"]} if stored else {}
+    tilings = [
+        _stored_tiling(fitted, span, points, stored, kept[key])
+        if stored and key in kept
+        else _plan(fitted, span, points, context)
+        for span, key in zip(spans, keys, strict=True)
+    ]
+    tilings = _filter(tilings, out, context)
     if not any(each.files for each in tilings):
         write_table(_SCHEMA.empty_table(), out.file())
     facts = [
         {
             "years": each.span.used,
             "outlook": each.span.is_outlook,
+            "key": key,
             "tiles": [tile.path for tile in each.tiles],
             "files": [path.name for path in each.files],
         }
-        for each in tilings
+        for each, key in zip(tilings, keys, strict=True)
     ]
     return {"windows": facts, "task_bytes": context.task_bytes}
 
 
-def read_tilings(fitted: Fitted, years: Iterable[int], context: Context) -> list[Tiling]:
-    """Those for some years, as `filter` left them unless the memory limit has since fallen."""
+def read_tilings(fitted: Fitted, spans: Iterable[Span], context: Context) -> list[Tiling]:
+    """As `filter` left them, unless the memory limit has since fallen."""
     stored, points = context.inputs["messages"], index_of(context.inputs["screened"].files)
-    paths = {file.path.name: file.path for file in stored.files}
     facts = {(each["outlook"], tuple(each["years"])): each for each in stored.attrs["windows"]}
-    tilings = []
-    for span in plan_spans(fitted.method, lambda: fitted.outlook, years):
-        own = facts[span.is_outlook, span.used]
-        tiles = tuple(Tile.at(fitted.domain, path) for path in own["tiles"])
-        files = tuple(paths[name] for name in own["files"])
-        tilings.append(Tiling(span, fitted.covariates, points.for_years(span.used), tiles, files))
+    tilings = [
+        _stored_tiling(fitted, span, points, stored, facts[span.is_outlook, span.used])
+        for span in spans
+    ]
     if context.task_bytes < stored.attrs["task_bytes"]:
-        smaller = [_plan(fitted, each.span, context) for each in tilings]
+        smaller = [_plan(fitted, each.span, points, context) for each in tilings]
         if [each.tiles for each in smaller] != [each.tiles for each in tilings]:
             return _filter(smaller, Destination(context.scratch), context)
     return tilings
 
 
-def _plan(fitted: Fitted, span: Span, context: Context) -> Tiling:
-    method, years = span.method, span.used
-    points = index_of(context.inputs["screened"].files).for_years(years)
+def _stored_tiling(
+    fitted: Fitted, span: Span, points: SpatialIndex, stored: Stored, facts: dict[str, Any]
+) -> Tiling:
+    paths = {file.path.name: file.path for file in stored.files}
+    tiles = tuple(Tile.at(fitted.domain, path) for path in facts["tiles"])
+    files = tuple(paths[name] for name in facts["files"])
+    return Tiling(span, fitted.covariates, points.for_years(span.used), tiles, files)
+
+
+def _plan(fitted: Fitted, span: Span, points: SpatialIndex, context: Context) -> Tiling:
+    method, years, points = span.method, span.used, points.for_years(span.used)
     row_bytes = method.bytes_per_row(len(years), len(years))
     capacity, whole = int(SHARE_FOR_ROWS * context.task_bytes / row_bytes), Tile.at(fitted.domain)
     tiles = plan_tiles(context, [whole], [points], capacity, method.margin, method.smallest_tile)
@@ -114,27 +131,31 @@ def _plan(fitted: Fitted, span: Span, context: Context) -> Tiling:
 
 
 def _filter(tilings: Sequence[Tiling], out: Destination, context: Context) -> list[Tiling]:
-    """Tiles leave their messages in the scratch folder, and a task for each tree adds them up."""
+    """Tiles leave their messages in the scratch folder, and a task for each tree adds them up.
+
+    A tiling that has its files already only gives them their new names.
+    """
     sent = [
-        [context.scratch / f"sent-{number}-{tile.path}.npz" for tile in each.tiles]
+        {tile: context.scratch / f"sent-{number}-{tile.path}.npz" for tile in each.tiles}
         for number, each in enumerate(tilings)
     ]
     tasks = [
-        delayed(max)(
-            [
-                delayed(partial(_send, each))(tile, path)
-                for tile, path in zip(each.tiles, paths, strict=True)
-            ]
-        )
+        delayed(len(each.files))
+        if each.files
+        else delayed(max)([delayed(partial(_send, each, *pair))() for pair in paths.items()])
         for each, paths in zip(tilings, sent, strict=True)
     ]
     filtered: list[Tiling] = []
-    adding: list[Any] = []
+    adding: list[partial[None]] = []
     for each, paths, trees in zip(tilings, sent, context.compute("filter", tasks), strict=True):
         files = tuple(out.file(len(adding) + tree) for tree in range(trees))
-        adding += [delayed(_add_up)(paths, each.span.used[0], *pair) for pair in enumerate(files)]
+        add_up = partial(_add_up, list(paths.values()), each.span.used[0])
+        for tree, path in enumerate(files):
+            adding.append(
+                partial(link, each.files[tree], path) if each.files else partial(add_up, tree, path)
+            )
         filtered.append(replace(each, files=files))
-    context.compute("add up messages", adding)
+    run_tasks(context, "add up messages", adding)
     return filtered
 
 

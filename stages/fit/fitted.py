@@ -1,17 +1,22 @@
 """The fitted models, as they are kept in the attrs of `parameters`."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any, Generic, TypeVar
 
 from pydantic import TypeAdapter
 
 from haarcast.matsuda.model import MatsudaModel
-from haarcast.methods.interface import Method, Options, method_named
+from haarcast.methods.interface import Method, Options, Span, method_named
 from haarcast.quadtree.domain import Domain
 from haarcast.trend.covariates import Covariate
 from stages.contract import Context
+from stages.ingest.facts import key_of
 
 AnyMethod = TypeVar("AnyMethod", bound=Method)
+_OF_ALL_YEARS = {"extent", "source_extent", "has_negatives"}
+"""Attrs of the points that a new year may change, and that no model reads."""
 
 
 @dataclass(frozen=True)
@@ -25,6 +30,9 @@ class _Fitted(Generic[AnyMethod]):
     """Takes its place for the years after the last, if that forecasts better."""
     matsuda: MatsudaModel
     """The model of `states`, which describes the data under every method."""
+    converged: bool
+    versions: tuple[tuple[int, str], ...] = ()
+    """The last year and a hash of the fit, as it first stood and after each later year."""
 
 
 Fitted = _Fitted[Method]
@@ -34,10 +42,38 @@ def as_attrs(fitted: Fitted) -> dict[str, Any]:
     return dict(_adapter(fitted.options.method).dump_python(fitted, mode="json"))
 
 
-def read_fitted(context: Context) -> Fitted:
-    attrs = context.inputs["parameters"].attrs
+def from_attrs(attrs: Mapping[str, Any]) -> Fitted:
     return _adapter(attrs["options"]["method"]).validate_python(attrs)
 
 
+def read_fitted(context: Context) -> Fitted:
+    return from_attrs(context.inputs["parameters"].attrs)
+
+
+def with_version(fitted: Fitted) -> Fitted:
+    version = fitted.method.summary.years[-1], key_of(as_attrs(fitted))
+    return replace(fitted, versions=(*fitted.versions, version))
+
+
+def data_key(context: Context, last_year: int) -> str:
+    """Changes with the stage's points up to a year, and with how they are to be read."""
+    attrs = context.inputs["screened"].attrs
+    names = [name for name in ("screened", "replaced") if name in context.inputs]
+    files = [[(f.year, f.sha256) for f in context.inputs[name].files] for name in names]
+    return key_of(
+        [[each for each in own if (each[0] or 0) <= last_year] for own in files],
+        {name: attrs[name] for name in attrs.keys() - _OF_ALL_YEARS},
+    )
+
+
+def span_key(fitted: Fitted, span: Span, context: Context) -> str:
+    """Changes with all that a span's results depend on: for a year without data, every year."""
+    known = fitted.method.summary.years
+    last = span.used[-1] if set(span.predicted) <= set(known) else known[-1]
+    version = next(key for year, key in fitted.versions if year >= last)
+    return key_of(version, data_key(context, last), span.is_outlook, span.used, span.predicted)
+
+
+@cache
 def _adapter(method: str) -> TypeAdapter[Fitted]:
     return TypeAdapter(_Fitted[method_named(method)])  # type: ignore[misc, arg-type]

@@ -8,14 +8,21 @@ from haarcast.methods import known_method
 from stages.contract import Settings
 
 
+class Frozen(Settings):
+    """The settings of another stage that `fit.through` binds, which the catalog copies here."""
+
+    through: int | None = None
+
+
 class Fitting(Settings):
     method: Annotated[str, AfterValidator(known_method)] = "ensemble"
-    frames: int = Field(32, ge=1, le=1024)
+    frames: Annotated[int, Field(ge=1, le=1024)] | Literal["auto"] = "auto"
     seed: int = Field(0, ge=0)
     dynamics: Literal["ar1", "random_walk"] = "ar1"
     surfaces: tuple[Literal["C", "d", "rho"], ...] | None = None
     local_kriging: Literal["auto"] | bool = "auto"
     boosting: Literal["auto"] | bool = "auto"
+    through: int | None = None
 
     @model_validator(mode="after")
     def _parts_need_the_ensemble(self) -> Self:

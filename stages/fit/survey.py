@@ -1,68 +1,118 @@
 """What a fit may ask of stored points, found by passes over their files."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import groupby
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 from dask.delayed import delayed
 
-from haarcast.arrays import Ints
-from haarcast.matsuda.whittle import (
-    CellSample,
-    choose_depth,
-    in_sample,
-)
+from haarcast.arrays import Floats, Ints
+from haarcast.matsuda.whittle import CellSample, choose_depth, in_sample
 from haarcast.observations import Observations, YearlySummary
 from haarcast.quadtree.domain import DEPTH, Domain
 from haarcast.quadtree.tiles import EVERYWHERE
 from haarcast.trend.covariates import Covariate, Effects, design_matrix
 from stages.basis.coefficients import CELL_COLUMNS, as_cells
-from stages.contract import Context, InputError
+from stages.contract import Context
 from stages.storage import SpatialIndex
 from stages.tiling.points import as_observations, covariates_of, sample_points
 from stages.tiling.tiles import index_of
 
 
+class _YearMoments(NamedTuple):
+    """Of the columns of the design matrix and then the value."""
+
+    rows: int
+    means: Floats
+    covariance: Floats
+
+    @classmethod
+    def of(cls, columns: Floats) -> "_YearMoments":
+        """`columns` has shape (columns, rows)."""
+        shifted = columns - columns[:, :1]
+        centred = shifted - (means := shifted.mean(axis=1))[:, None]
+        rows = columns.shape[1]
+        return cls(rows, columns[:, 0] + means, centred @ centred.T / rows)
+
+    def less(self, effects: Effects) -> tuple[int, float, float]:
+        """The count, mean and variance of the values less some effects."""
+        if not effects.slopes:
+            return self.rows, float(self.means[-1]), float(self.covariance[-1, -1])
+        weights = np.append(np.negative(effects.slopes), 1.0)
+        mean = self.means[-1] - effects.of(self.means[:-1])
+        return self.rows, float(mean), max(float(weights @ self.covariance @ weights), 0.0)
+
+
 @dataclass(frozen=True)
 class StoredSurvey:
-    """Implements `haarcast.methods.interface.Survey`."""
+    """Implements `haarcast.methods.interface.Survey`. It holds every reply, so a task can ask."""
 
-    context: Context
+    domain: Domain
+    moments: dict[int, _YearMoments]
+    rows: Observations
+    cells: CellSample | None
 
-    @property
-    def domain(self) -> Domain:
-        return Domain(**self.context.inputs["screened"].attrs["domain"])
-
-    @property
-    def covariates(self) -> tuple[Covariate, ...]:
-        return covariates_of(self.context.inputs["screened"].attrs)
+    @classmethod
+    def of(cls, context: Context, years: Sequence[int], *, cell_years: int) -> "StoredSurvey":
+        """Of some years of `screened`, with the coefficients of the last `cell_years` of them."""
+        points = context.inputs["screened"]
+        covariates, index = covariates_of(points.attrs), index_of(points.files)
+        by_year = (index.for_years([year]).by_file() for year in years)
+        tasks = [
+            delayed(_pool)([delayed(_moments)(file, covariates) for file in files])
+            for files in by_year
+        ]
+        moments = dict(zip(years, context.compute("yearly means", tasks), strict=True))
+        rows = as_observations(sample_points(context, _summary(moments, Effects())), covariates)
+        cells = _sample_cells(context, years[-cell_years:])
+        return cls(Domain(**points.attrs["domain"]), moments, rows, cells)
 
     @cached_property
     def summary(self) -> YearlySummary:
-        return _summarise(self.context, (), Effects())
+        return self.summary_without(Effects())
 
     def summary_without(self, effects: Effects) -> YearlySummary:
-        if not effects.slopes:
-            return self.summary
-        return _summarise(self.context, self.covariates, effects)
+        return _summary(self.moments, effects)
 
     def sample(self) -> Observations:
-        return as_observations(sample_points(self.context, self.summary), self.covariates)
+        return self.rows
 
     def coefficients(self) -> CellSample:
-        context = self.context
-        parts = list(index_of(context.inputs["coefficients"].files).by_file())
-        if not parts:
-            raise InputError(
-                "No year has values at two different places, so there is no spatial pattern to "
-                "fit. Check the x and y entries of source.columns."
-            )
-        by_level = sum(context.compute("count cells", [delayed(_count_levels)(p) for p in parts]))
-        tables = context.compute("sample cells", [delayed(_sample)(p, by_level) for p in parts])
-        table = pa.concat_tables(tables).sort_by([("cell", "ascending"), ("year", "ascending")])
-        return CellSample(*as_cells(table), choose_depth(np.asarray(by_level)))
+        assert self.cells
+        return self.cells
+
+
+def _summary(moments: dict[int, _YearMoments], effects: Effects) -> YearlySummary:
+    rows = ((year, *each.less(effects)) for year, each in moments.items())
+    return YearlySummary(*zip(*rows, strict=True))
+
+
+def _moments(index: SpatialIndex, covariates: tuple[Covariate, ...]) -> _YearMoments:
+    tables = index.batches(EVERYWHERE, ["value", *(each.name for each in covariates)])
+    batches = (np.vstack([design_matrix(covariates, t, len(t)).T, t["value"]]) for t in tables)
+    return _pool([_YearMoments.of(each) for each in batches])
+
+
+def _pool(parts: Sequence[_YearMoments]) -> _YearMoments:
+    rows, means, covariances = map(np.array, zip(*parts, strict=True))
+    mean = means[0] + np.average(means - means[0], 0, rows)
+    between = (means - mean)[:, :, None] * (means - mean)[:, None]
+    return _YearMoments(int(rows.sum()), mean, np.average(covariances + between, 0, rows))
+
+
+def _sample_cells(context: Context, years: Sequence[int]) -> CellSample | None:
+    """None if none of the years has two places."""
+    files = (file for file in context.inputs["coefficients"].files if file.year in years)
+    if not (parts := list(index_of(files).by_file())):
+        return None
+    by_level = sum(context.compute("count cells", [delayed(_count_levels)(p) for p in parts]))
+    tables = context.compute("sample cells", [delayed(_sample)(p, by_level) for p in parts])
+    cells, year = as_cells(pa.concat_tables(tables))
+    order = np.lexsort((year, cells.key))
+    return CellSample(cells.select(order), year[order], choose_depth(np.asarray(by_level)))
 
 
 def _count_levels(index: SpatialIndex) -> Ints:
@@ -72,34 +122,6 @@ def _count_levels(index: SpatialIndex) -> Ints:
 
 def _sample(index: SpatialIndex, by_level: Ints) -> pa.Table:
     return pa.concat_tables(
-        table.filter(in_sample(table["cell"].to_numpy().copy(), by_level))
+        table.filter(in_sample(table["cell"].to_numpy(), by_level))
         for table in index.batches(EVERYWHERE, CELL_COLUMNS)
     )
-
-
-def _summarise(
-    context: Context, covariates: tuple[Covariate, ...], effects: Effects
-) -> YearlySummary:
-    points = context.inputs["screened"]
-    tasks = [
-        delayed(_moments)(part, covariates, effects) for part in index_of(points.files).by_file()
-    ]
-    batches = sorted(row for rows in context.compute("yearly means", tasks) for row in rows)
-    rows = []
-    for year, group in groupby(batches, key=lambda row: row[0]):
-        _, counts, means, variances = np.array(list(group)).T
-        mean = means[0] + np.average(means - means[0], weights=counts)
-        variance = np.average(variances + (means - mean) ** 2, weights=counts)
-        rows.append((year, int(counts.sum()), float(mean), float(variance)))
-    return YearlySummary(*zip(*rows, strict=True))
-
-
-def _moments(
-    index: SpatialIndex, covariates: tuple[Covariate, ...], effects: Effects
-) -> list[tuple[int, int, float, float]]:
-    batches = (
-        table["value"].to_numpy() - effects.of(design_matrix(covariates, table, len(table)))
-        for table in index.batches(EVERYWHERE, ["value", *(each.name for each in covariates)])
-    )
-    year = int(index.year[0])
-    return [(year, len(v), v[0] + (v - v[0]).mean(), (v - v[0]).var()) for v in batches]

@@ -8,12 +8,11 @@ from typing import TypeVar
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 from dask.delayed import delayed
 from numpy.typing import NDArray
 
 from stages.contract import Context, StoredFile
-from stages.storage import ROW_GROUP_ROWS, written_aside
+from stages.storage import ROW_GROUP_ROWS, open_parquet, written_aside
 
 FILE_ROWS = 8 * ROW_GROUP_ROWS
 """The rows in each written file but the last. Fixed, so that files never depend on task sizes."""
@@ -52,7 +51,7 @@ class Chunk:
     def _load_row_groups(self, columns: Sequence[str] | None) -> pa.Table:
         first, skip = divmod(self.start, ROW_GROUP_ROWS)
         groups = list(range(first, (self.start + self.rows - 1) // ROW_GROUP_ROWS + 1))
-        with pq.ParquetFile(self.path) as file:
+        with open_parquet(self.path) as file:
             return file.read_row_groups(groups, columns, use_threads=False).slice(skip, self.rows)
 
 

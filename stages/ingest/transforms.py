@@ -12,12 +12,14 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from haarcast.arrays import Ints
 from stages.contract import Context, InputError
 from stages.ingest.bulk import Bulk
 from stages.ingest.cells import Floats, Mask, Sides, respelled_levels
@@ -41,7 +43,6 @@ _MAX_BUCKETS = 2**16
 
 # Two int64 hold a log to 2^-52, and leave room to sum two billion of them.
 _COARSE, _FINE = 2.0**20, 2.0**32
-_SUMS = ["coarse", "fine", "rows", "below", "above"]
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 _HASHED_AT_ONCE = 8192  # Hashing takes several words for each byte of text.
 
@@ -78,6 +79,16 @@ class _Share:
     year: int
     rows: Sequence[Chunk]
     year_before: Sequence[Chunk] = ()
+
+
+class _SiteSums(NamedTuple):
+    """Of a site's rows in one year: the sum and count of their logs, and their limits."""
+
+    coarse: Ints
+    fine: Ints
+    rows: Ints
+    below: Ints
+    above: Ints
 
 
 @dataclass(frozen=True)
@@ -147,19 +158,29 @@ class Transformer:
 
     def _returns(self, share: _Share, stem: Path) -> YearRows:
         censored = self.source.censored_column
-        repeated = _count_repeated(_site_sums(share.rows, self.batch_rows, censored))
-        done = YearRows(YearFacts(repeated_sites=repeated))
-        year_before = _site_sums(share.year_before, self.batch_rows, censored)
+        earlier_sites, sites, count = _number_sites(share)
+        done = YearRows(YearFacts(repeated_sites=int(np.count_nonzero(np.bincount(sites) > 1))))
+        year_before = np.zeros((len(_SiteSums._fields), count), np.int64)
+        for rows, own in self._batches(share.year_before, earlier_sites, ["original", censored]):
+            limits = ((rows[censored].to_numpy() == side).astype(np.int64) for side in (-1, 1))
+            terms = [*_fixed_logs(rows), np.ones(len(rows), np.int64), *limits]
+            for sums, term in zip(year_before, terms, strict=True):
+                np.add.at(sums, own, term)
         too_early = self.source.years is not None and share.year < self.source.years[0]
         reason = only_a_base(share.year) if too_early else no_base(share.year)
-        for number, chunks in enumerate(batches_of(share.rows, self.batch_rows)):
-            rows = load(chunks)
-            base = year_before.select(_SUMS).take(pc.index_in(rows["site"], year_before["site"]))
+        for number, (rows, own) in enumerate(self._batches(share.rows, sites)):
+            base = _SiteSums(*year_before.take(own, axis=1))
             values = _log_returns(rows, base)
             sides, is_open = _bounds(rows[censored].to_numpy(), base)
             faults = {reason: np.isnan(values), two_limits(share.year): is_open}
             done.add(self._sift(share.year, rows, values, sides, faults, Path(f"{stem}-{number}")))
         return done
+
+    def _batches(
+        self, chunks: Sequence[Chunk], sites: Ints, columns: Sequence[str] | None = None
+    ) -> Iterator[tuple[pa.Table, Ints]]:
+        for number, some in enumerate(batches_of(chunks, self.batch_rows)):
+            yield load(some, columns), sites[number * self.batch_rows :][: self.batch_rows]
 
     def _sift(
         self,
@@ -206,37 +227,26 @@ def _partition_by_site(chunks: Sequence[Chunk], buckets: int, stem: Path) -> dic
     return spill_groups(rows, (hashes % np.uint64(buckets)).astype(np.uint16), stem)
 
 
-def _site_sums(chunks: Sequence[Chunk], batch_rows: int, censored: str) -> pa.Table:
-    """One row for each site: the sum and count of its logs, and its limits. Only sites are held."""
-    sums = pa.schema({"site": pa.string(), **dict.fromkeys(_SUMS, pa.int64())}).empty_table()
-    for batch in batches_of(chunks, batch_rows):
-        rows = load(batch, ["site", "original", censored])
-        limits = ((rows[censored].to_numpy() == side).astype(np.int64) for side in (-1, 1))
-        terms = [rows["site"], *_fixed_logs(rows), np.ones(len(rows), np.int64), *limits]
-        both = pa.concat_tables([sums, pa.table(terms, schema=sums.schema)])
-        grouped = both.group_by("site", use_threads=False).aggregate([(n, "sum") for n in _SUMS])
-        sums = pa.table(
-            [grouped["site"], *(grouped[f"{n}_sum"] for n in _SUMS)], schema=sums.schema
-        )
-    return sums
+def _number_sites(share: _Share) -> tuple[Ints, Ints, int]:
+    """The site of each row of the year before and of the year, and how many sites there are."""
+    tables = (chunk.load(["site"]) for chunk in [*share.year_before, *share.rows] if chunk.rows)
+    ids = pa.chunked_array([part for each in tables for part in each["site"].chunks], pa.string())
+    encoded = ids.dictionary_encode().chunks
+    sites = np.concatenate([np.empty(0, np.int32), *(each.indices for each in encoded)])
+    before = count_rows(share.year_before)
+    return sites[:before], sites[before:], int(sites.max(initial=-1)) + 1
 
 
-def _count_repeated(sums: pa.Table) -> int:
-    """How many sites have more than one row."""
-    return int(np.count_nonzero(sums["rows"].to_numpy() > 1))
+def _log_returns(rows: pa.Table, base: _SiteSums) -> Floats:
+    """Each row's return over the year before; NaN where its site had no row."""
+    (coarse, fine), count = _fixed_logs(rows), np.maximum(base.rows, 1)
+    change = (coarse * count - base.coarse) + (fine * count - base.fine) / _FINE
+    return np.where(base.rows > 0, 100 * change / (_COARSE * count), np.nan)
 
 
-def _log_returns(rows: pa.Table, base: pa.Table) -> Floats:
-    """Each row's return over its `_site_sums` of the year before; NaN where its site has none."""
-    base_coarse, base_fine, count = (base[name].fill_null(1).to_numpy() for name in _SUMS[:3])
-    coarse, fine = _fixed_logs(rows)
-    change = (coarse * count - base_coarse) + (fine * count - base_fine) / _FINE
-    return np.where(base["rows"].is_valid().to_numpy(), 100 * change / (_COARSE * count), np.nan)
-
-
-def _bounds(own: Sides, base: pa.Table) -> tuple[Sides, Mask]:
+def _bounds(own: Sides, base: _SiteSums) -> tuple[Sides, Mask]:
     """The side on which each true return lies, and which returns rest on several limits."""
-    below, above = (base[name].fill_null(0).to_numpy() > 0 for name in ("below", "above"))
+    below, above = base.below > 0, base.above > 0
     return (own + below - above).astype(np.int8), np.abs(own) + below + above > 1
 
 

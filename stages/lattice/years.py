@@ -18,7 +18,7 @@ from haarcast.arrays import Floats, Ints
 from haarcast.lattice.field import UnsuitableLatticeError
 from haarcast.lattice.gridding import Grid
 from stages.contract import Attrs, Context
-from stages.storage import write_table
+from stages.storage import open_parquet, write_table
 
 DIRECTION: Mapping[Hashable, int] = {"year": 1, "y": -1, "x": 1}
 """The sign of a coordinate's change from one index to the next: rows run south."""
@@ -36,7 +36,7 @@ class YearLattice:
 
     def read(self) -> xr.DataArray:
         """The cells' values over (y, x), with NaN in empty cells, and the year as a coordinate."""
-        parts = [pq.ParquetFile(path).read(["value"])["value"].to_numpy() for path in self.paths]
+        parts = [open_parquet(path).read(["value"])["value"].to_numpy() for path in self.paths]
         values = np.concatenate(parts).reshape(self.grid.shape)
         return on_grid(values, self.grid).assign_coords(year=self.year)
 

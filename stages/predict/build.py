@@ -1,15 +1,21 @@
 """The graphs of `predict` and `forecast`: a task for each tile kriges and writes its places."""
 
+import hashlib
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
+from pathlib import Path
 
 import pyarrow as pa
 from dask.delayed import delayed
 
+from haarcast.methods.interface import plan_spans
 from stages.contract import Attrs, Context, InputError
 from stages.covariates.lookup import PlaceCovariates, covariates_at
 from stages.filter.messages import read_tilings
-from stages.fit.fitted import Fitted, read_fitted
+from stages.fit.fitted import Fitted, read_fitted, span_key
+from stages.ingest.chunks import run_tasks
+from stages.ingest.facts import key_of
 from stages.ingest.targets import stage_targets
 from stages.maps import map_cells
 from stages.predict.jobs import Job, Style
@@ -17,7 +23,7 @@ from stages.predict.kriging import Kriger, lightgbm_required, smooth_coarse_leve
 from stages.predict.original_units import BasePrices
 from stages.predict.requests import PlaceRequest
 from stages.predict.settings import Predicting
-from stages.storage import SpatialIndex, write_table
+from stages.storage import SpatialIndex, open_parquet, write_table
 from stages.tiling.tiles import index_of
 
 _FURTHEST = 200
@@ -68,9 +74,9 @@ def _targets(settings: Predicting, context: Context) -> SpatialIndex | None:
 
 
 def _predict(settings: Predicting, context: Context, request: PlaceRequest, maps: str) -> Attrs:
-    cells, grid = map_cells(context, settings.map_cells)
     fitted, points = read_fitted(context), context.inputs["screened"]
-    index = _stage_map(cells, request.every_year, settings, fitted, context)
+    cells, grid = map_cells(context, settings.map_cells, fitted.options.through)
+    index, cells = _stage_map(cells, request.every_year, settings, fitted, context)
     given = tuple(each.name for each in fitted.covariates if settings.map_covariates)
     out = context.destination(maps)
     requests = [
@@ -81,12 +87,22 @@ def _predict(settings: Predicting, context: Context, request: PlaceRequest, maps
     shift = max(_SITE_SHIFT * fitted.domain.side, _SURVEY_ERROR if points.attrs["crs"] else 0.0)
     prices = BasePrices(_sites(context), site, shift)
     style = Style(settings.coverage, points.attrs["transform"], prices)
-    tilings = read_tilings(fitted, _years_needed(request, fitted, style), context)
+    spans = plan_spans(fitted.method, lambda: fitted.outlook, _years_needed(request, fitted, style))
+    places = key_of(list(context.user_files.values()), _hash_places(cells))
+    keys = [(span, span_key(fitted, span, context) + places) for span in spans]
+    by_year = {year: key for span, key in keys for year in span.predicted}
+    requests = [
+        replace(each, stale=tuple(context.stale_years(each.out.folder.name, by_year)))
+        for each in requests
+    ]
+    stale = {year for each in requests for year in each.stale}
+    tilings = read_tilings(fitted, [s for s in spans if stale & set(s.predicted)], context)
     krigers = smooth_coarse_levels(tilings, context)
     jobs = [job for each in krigers for job in _jobs(each, requests, style, context)]
     with lightgbm_required():
-        negative = sum(context.compute("krige", [delayed(job.run)() for job in jobs]))
-    if negative and style.transform == "none" and not points.attrs["has_negatives"]:
+        context.compute("krige", [delayed(job.run)() for job in jobs])
+    never_negative = style.transform == "none" and not points.attrs["has_negatives"]
+    if never_negative and (negative := _count_negative(requests, context)):
         context.notice(
             f"{negative:,} intervals, the maps' included, have a negative lower bound, though no "
             "value in the source is negative. If none can be, set source.transform to log, with "
@@ -96,10 +112,29 @@ def _predict(settings: Predicting, context: Context, request: PlaceRequest, maps
     return {maps: {"grid": grid, "covariates": covariates}}
 
 
+def _hash_places(cells: pa.Table) -> str:
+    columns = (cells[name].to_numpy().tobytes() for name in ("row", "col", "x", "y"))
+    return hashlib.sha256(b"".join(columns)).hexdigest()
+
+
+def _count_negative(requests: Sequence[PlaceRequest], context: Context) -> int:
+    """Of the lower bounds, in the years written and in those kept."""
+    folders = (folder for each in requests for folder in each.out.folder.iterdir())
+    return sum(run_tasks(context, "check bounds", (partial(_negative_in, f) for f in folders)))
+
+
+def _negative_in(folder: Path) -> int:
+    tables = (open_parquet(path).read(["lower"]) for path in folder.glob("part-*"))
+    return sum(int((table["lower"].to_numpy() < 0).sum()) for table in tables)
+
+
 def _stage_map(
     cells: pa.Table, years: Sequence[int], settings: Predicting, fitted: Fitted, context: Context
-) -> SpatialIndex:
-    """Write the cells to scratch, with their covariates: once, or for each year if those change."""
+) -> tuple[SpatialIndex, pa.Table]:
+    """Write the cells to scratch, with their covariates: once, or for each year if those change.
+
+    Also gives the cells that are left.
+    """
     tables: Iterable[pa.Table] = [cells]
     if settings.map_covariates:
         found = covariates_at(cells, years, settings.map_covariates, fitted, context)
@@ -108,6 +143,7 @@ def _stage_map(
                 f"{lost:,} of the map's {len(cells):,} cells are left out, since "
                 "source.map_covariates has no value there."
             )
+        cells = cells.filter(found.covered)
         tables = _with_covariates(cells, years, found)
     elif fitted.covariates:
         context.notice(
@@ -118,13 +154,12 @@ def _stage_map(
     for number, table in enumerate(tables):
         write_table(table, path := context.scratch / f"map-{number}.parquet")
         paths.append(path)
-    return SpatialIndex.of((path, None) for path in paths)
+    return SpatialIndex.of((path, None) for path in paths), cells
 
 
 def _with_covariates(
     cells: pa.Table, years: Sequence[int], found: PlaceCovariates
 ) -> Iterator[pa.Table]:
-    cells = cells.filter(found.covered)
     for year in years if found.vary_by_year else years[:1]:
         columns = {f"_{name}": values for name, values in found.in_year(year).items()}
         if found.vary_by_year:

@@ -40,24 +40,21 @@ class Job:
     requests: tuple[PlaceRequest, ...]
     style: Style
 
-    def run(self) -> int:
-        """Write the predictions, and count those whose lower bound is negative."""
+    def run(self) -> None:
         places = distinct_places(self.requests, self.box)
         if places.empty:
-            return 0
+            return
         east, north = places.to_numpy().real.copy(), places.to_numpy().imag.copy()
-        prediction, negative = self.kriger.predict(self.tile, east, north), 0
+        prediction = self.kriger.predict(self.tile, east, north)
         for request in self.requests:
             for part, chunk in enumerate(request.chunks(self.box)):
                 place = places.get_indexer(as_complex(chunk, ("_east", "_north")))
-                for year in self.kriger.years:
+                for year in sorted(set(self.kriger.years) & set(request.stale)):
                     if len(rows := request.rows_for(chunk, year)):
                         targets = chunk.take(rows)
                         predicted = self._columns(request, targets, prediction, place[rows], year)
                         path = request.out.file(self.number * _PARTS_PER_TILE + part, year)
                         write_table(_beside(targets, request.working_columns, predicted), path)
-                        negative += int((predicted["lower"] < 0).sum())
-        return negative
 
     def _columns(
         self,

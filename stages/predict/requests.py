@@ -33,6 +33,8 @@ class PlaceRequest:
     is_map: bool = False
     covariates: tuple[str, ...] = ()
     """Those that a map's cells have, each under its name behind an underscore."""
+    stale: tuple[int, ...] = ()
+    """The years to write. The others are kept from the last run."""
 
     def within(self, box: Box, years: Sequence[int]) -> "PlaceRequest":
         index = self.index.for_years(years) if self.is_each_years_sites else self.index

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from stages.contract import StoredFile
+from stages.storage import open_parquet
 
 MOST_YEARS = 60
 """The years that one selector offers, which bounds the size of the page."""
@@ -20,7 +20,7 @@ def batches(
     files: Iterable[StoredFile], columns: Sequence[str], rows: int = _BATCH_ROWS
 ) -> Iterator[pa.RecordBatch]:
     for file in files:
-        with pq.ParquetFile(file.path) as source:
+        with open_parquet(file.path) as source:
             yield from source.iter_batches(rows, columns=list(columns), use_threads=False)
 
 
@@ -32,4 +32,4 @@ def arrays(files: Iterable[StoredFile], columns: Sequence[str]) -> Iterator[list
 
 def records(files: Iterable[StoredFile]) -> list[dict[str, Any]]:
     """All rows of a dataset whose size does not depend on the source's rows."""
-    return [row for file in files for row in pq.ParquetFile(file.path).read().to_pylist()]
+    return [row for file in files for row in open_parquet(file.path).read().to_pylist()]

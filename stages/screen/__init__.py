@@ -5,11 +5,12 @@ from typing import Any, Literal
 from pydantic import Field, FiniteFloat, field_validator
 
 from stages.columns import POSITION
-from stages.contract import Attrs, Column, Context, Dataset, Settings, Stage
+from stages.contract import Attrs, Column, Context, Dataset, Stage
+from stages.fit.settings import Frozen
 from stages.ingest import POINTS, REJECTED
 
 
-class ScreenSettings(Settings):
+class ScreenSettings(Frozen):
     action: Literal["exclude", "flag", "off"] = "exclude"
     threshold: FiniteFloat = Field(8.0, gt=0)
 
@@ -43,7 +44,7 @@ SUSPECTS = Dataset(
 def _build(settings: ScreenSettings, context: Context) -> Attrs:
     from stages.screen.build import build_screened
 
-    return build_screened(settings.action, settings.threshold, context)
+    return build_screened(settings.action, settings.threshold, settings.through, context)
 
 
 STAGE = Stage(

@@ -1,7 +1,5 @@
 """The steps of the `screen` stage, the points that it hands on, and its account."""
 
-import os
-import shutil
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -23,21 +21,23 @@ from stages.ingest.chunks import FILE_ROWS, Chunk, load, run_tasks
 from stages.ingest.facts import key_of
 from stages.screen.listing import SCHEMA, Lister, without_excess, write_suspects
 from stages.screen.search import Findings, search
-from stages.storage import write_table, written_aside
+from stages.storage import link, open_parquet, write_table
 
 _WORST, _KEPT = 3, 50
 """The suspects that the run prints, and those kept for the report."""
 _FOR_VALUES = frozenset({*OF_VALUES, Fault.SPOILED})
 
 
-def build_screened(action: Action, threshold: float, context: Context) -> Attrs:
+def build_screened(
+    action: Action, threshold: float, through: int | None, context: Context
+) -> Attrs:
     """Write `screened`, `replaced` and `suspects`, and return their attrs."""
     points, readings = context.inputs["points"], context.inputs["readings"]
     transform = points.attrs["transform"]
     stray_years = [] if action == "off" else _stray_years(context)
     files = [f for year in points.years if year not in stray_years for f in points.of_year(year)]
     screen = Screen(None if action == "off" else threshold, are_logs=transform != "none")
-    findings = search(files, screen, context)
+    findings = search(files, screen, through, context)
     left_out = _faults_left_out(action, findings, sum(file.rows for file in files), context)
     mistimed = [file for file in points.files if file.year in stray_years]
     if left_out and _leaves_no_pattern(files, mistimed, findings, left_out, context):
@@ -117,7 +117,7 @@ def _has_two_places(
     """In any one year. Nearly always the first file settles it."""
     first: dict[int | None, complex] = {}
     for number, file in enumerate(files):
-        rows = pq.ParquetFile(file.path).read(["east", "north"], use_threads=False)
+        rows = open_parquet(file.path).read(["east", "north"], use_threads=False)
         places = as_places(rows["east"].to_numpy(), rows["north"].to_numpy())
         if number in verdicts:
             found = load(verdicts[number], ["point", "fault"])
@@ -137,9 +137,9 @@ class _Editor:
         """One file of `points` as its shares of `screened` and `replaced`."""
         verdicts = load(chunks).to_pandas() if chunks else None
         if verdicts is None or not verdicts["fault"].isin([*self.left_out, Fault.CENSORED]).any():
-            _link(source, screened)
+            link(source, screened)
             return
-        rows = pq.ParquetFile(source).read(use_threads=False)
+        rows = open_parquet(source).read(use_threads=False)
 
         def of(*faults: int) -> tuple[Any, Any]:
             """Which rows have any of some faults, and their excess."""
@@ -161,14 +161,6 @@ def _with(table: pa.Table, **columns: Any) -> pa.Table:
     for name, values in columns.items():
         table = table.set_column(table.column_names.index(name), name, pa.array(values))
     return table
-
-
-def _link(source: Path, target: Path) -> None:
-    with written_aside(target) as aside:
-        try:
-            os.link(source, aside)
-        except OSError:  # Some file systems have no hard links.
-            shutil.copyfile(source, aside)
 
 
 def _write_points(
@@ -236,7 +228,7 @@ def _account(suspects: Destination, context: Context) -> dict[str, Any]:
 
 
 def _tally(path: Path) -> tuple[Counter[tuple[str, bool]], pa.Table]:
-    rows = pq.ParquetFile(path).read(use_threads=False)
+    rows = open_parquet(path).read(use_threads=False)
     kind = pc.list_element(pc.split_pattern(rows["reason"], ",", max_splits=1), 0)
     groups = pa.table({"kind": kind, "used": rows["used"]}).group_by(["kind", "used"])
     tallies = groups.aggregate([([], "count_all")]).to_pylist()

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.parquet as pq
 
 from haarcast.observations import as_places, distinct
 from haarcast.sampling import uniform_hash
@@ -29,7 +28,7 @@ from stages.ingest.chunks import (
 )
 from stages.ingest.sorting import Sorting, write_sorted
 from stages.screen.search import Findings
-from stages.storage import write_table
+from stages.storage import open_parquet, write_table
 
 SCHEMA = pa.schema(
     {"file": pa.string(), "line": pa.int64(), "site": pa.string(), "year": pa.int32()}
@@ -70,7 +69,7 @@ class Lister:
         return self._listed([each for each in rows if len(each)])
 
     def stray_year(self, file: StoredFile) -> pa.Table:
-        rows = pq.ParquetFile(file.path).read().to_pandas()
+        rows = open_parquet(file.path).read().to_pandas()
         fault = Fault.STRAY_YEAR
         return self._listed([rows.assign(year=file.year, _fault=fault, _reason=REASONS[fault])])
 
@@ -78,7 +77,7 @@ class Lister:
         """Copies in a year that only serves as the base of returns, for a part of its places."""
         seen = []
         for file in self.readings:
-            cells = pq.ParquetFile(file.path).read(["x", "original"], use_threads=False)
+            cells = open_parquet(file.path).read(["x", "original"], use_threads=False)
             x, value = (column.to_numpy() for column in cells.columns)
             seen.append(as_places(x, value)[(uniform_hash(x.view(np.int64)) * parts) // 1 == part])
         pair, x, _ = distinct(np.concatenate(seen))
@@ -134,7 +133,7 @@ class Lister:
         """The readings whose cell in each of some columns is among those wanted."""
         tables, sets = [], {name: pa.array(cells.unique()) for name, cells in wanted.items()}
         for stored in self.of_years(year).readings:
-            with pq.ParquetFile(stored.path) as file:
+            with open_parquet(stored.path) as file:
                 tables.append(file.schema_arrow.empty_table())
                 for group in range(file.num_row_groups):
                     cells = file.read_row_group(group, list(sets), use_threads=False)
@@ -210,7 +209,7 @@ def _with_points(file: StoredFile, chunks: Sequence[Chunk]) -> pd.DataFrame:
     """The verdicts that are listed, beside their points. No covariate starts with `_`."""
     verdicts = load(chunks)
     verdicts = verdicts.filter(verdicts["reason"].is_valid())
-    rows = pq.ParquetFile(file.path).read(use_threads=False)
+    rows = open_parquet(file.path).read(use_threads=False)
     rows = rows.take(verdicts["point"].to_numpy() % FILE_ROWS)
     for name in verdicts.column_names:
         rows = rows.append_column(f"_{name}", verdicts[name])
@@ -218,7 +217,7 @@ def _with_points(file: StoredFile, chunks: Sequence[Chunk]) -> pd.DataFrame:
 
 
 def _stray_lines(rejected: StoredFile) -> pa.Table:
-    rows = pq.ParquetFile(rejected.path).read(use_threads=False)
+    rows = open_parquet(rejected.path).read(use_threads=False)
     return rows.filter(pc.starts_with(rows["reason"], REASONS[Fault.STRAY_PLACE]))
 
 

@@ -1,5 +1,6 @@
 """The passes over `points` that find strays and verdicts, and park them by file."""
 
+from bisect import bisect_right
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -11,17 +12,18 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.parquet as pq
 
 from haarcast.arrays import Floats, Ints
 from haarcast.quadtree.domain import Domain
 from haarcast.quadtree.tiles import EVERYWHERE, Box, Tile
 from haarcast.sampling import uniform_hash
+from haarcast.screening.gross_errors import RECORD_SPAN
 from haarcast.screening.rows import SiteRows
 from haarcast.screening.strays import MainArea
 from haarcast.screening.verdicts import (
     MARGIN,
     PIECE_ROWS,
+    REASONS,
     Fault,
     Screen,
     sample_stride,
@@ -29,8 +31,8 @@ from haarcast.screening.verdicts import (
 )
 from stages.columns import censored_in
 from stages.contract import Context, StoredFile
-from stages.ingest.chunks import FILE_ROWS, Chunk, run_tasks, spill_groups
-from stages.storage import ROW_GROUP_ROWS, SpatialIndex
+from stages.ingest.chunks import FILE_ROWS, Chunk, load, run_tasks, spill_groups
+from stages.storage import ROW_GROUP_ROWS, SpatialIndex, open_parquet
 from stages.tiling.tiles import index_of
 
 _PLACE = ["x", "y", "east", "north"]
@@ -80,15 +82,60 @@ _VERDICTS = pa.schema(
 )
 
 
-def search(files: Sequence[StoredFile], screen: Screen, context: Context) -> Findings:
-    """The verdicts on some files of `points`, numbered in this order."""
+def search(
+    files: Sequence[StoredFile], screen: Screen, through: int | None, context: Context
+) -> Findings:
+    """The verdicts on some files of `points`, in order of year and numbered so.
+
+    The years up to `through` are judged among themselves, so that no later one can change them.
+    """
+    numbers, years = {f.path: n for n, f in enumerate(files)}, [f.year or 0 for f in files]
+    settled = len(files) if through is None else bisect_right(years, through) or len(files)
+    findings = _search(files[:settled], numbers, screen, _Settled(), context)
+    if settled < len(files):
+        last = range(years.index(years[settled - 1]), settled)
+        chunks = [chunk for number in last for chunk in findings.chunks.get(number, [])]
+        verdicts = load(chunks) if chunks else _VERDICTS.empty_table()
+        blamed = verdicts["point"].to_numpy()[verdicts["fault"].to_numpy() == Fault.GROSS_ERROR]
+        start = years.index(sorted(set(years[:settled]))[-RECORD_SPAN - 1 :][0])
+        findings.add(_search(files[start:], numbers, screen, _Settled(settled, blamed), context))
+    return findings
+
+
+@dataclass(frozen=True)
+class _Settled:
+    """How many files already have their verdicts, and the gross errors of their last year."""
+
+    files: int = 0
+    blamed: Ints = field(default_factory=lambda: np.empty(0, np.int64))
+
+    def others(self, verdicts: pd.DataFrame) -> pd.DataFrame:
+        return verdicts[verdicts["point"] >= self.files * FILE_ROWS]
+
+    def with_late_finds(self, verdicts: pd.DataFrame, site: Ints) -> pd.DataFrame:
+        """A settled price that only a later return shows to be wrong is listed as its base."""
+        is_settled = verdicts["point"] < self.files * FILE_ROWS
+        missed = is_settled & (verdicts["fault"] == Fault.GROSS_ERROR)
+        missed &= ~verdicts["point"].isin(self.blamed)
+        spoiled = verdicts[(verdicts["fault"] == Fault.SPOILED) & ~is_settled]
+        following = np.isin(site[spoiled["row"]], site[verdicts["row"][missed]])
+        bases = spoiled[following].assign(fault=Fault.WRONG_BASE, reason=REASONS[Fault.WRONG_BASE])
+        return pd.concat([verdicts, bases], ignore_index=True) if len(bases) else verdicts
+
+
+def _search(
+    files: Sequence[StoredFile],
+    numbers: Mapping[Path, int],
+    screen: Screen,
+    settled: _Settled,
+    context: Context,
+) -> Findings:
     attrs, rows = context.inputs["points"].attrs, sum(file.rows for file in files)
     samples = (partial(_sample, file.path, sample_stride(rows)) for file in files)
     sample = pa.concat_tables(run_tasks(context, "survey", samples)).to_pandas()
-    index, numbers = index_of(files), {file.path: number for number, file in enumerate(files)}
-    findings, strays = Findings(), np.empty(0, np.int64)
+    index, findings, strays = index_of(files), Findings(), np.empty(0, np.int64)
     if screen.threshold is not None and len(slips := _slips(index, numbers, sample, context)):
-        findings = Findings.park(slips, context.scratch / "strays")
+        findings = Findings.park(settled.others(slips), context.scratch / f"strays-{settled.files}")
         strays = slips["point"].to_numpy()
     domain = Domain(**attrs["domain"])
     tiles = tiles_of(domain, sample, rows)
@@ -99,8 +146,8 @@ def search(files: Sequence[StoredFile], screen: Screen, context: Context) -> Fin
         own = [tile for tile in tiles if tile.path.startswith(whole.path)]
         near = index.within(box := _around([tile.with_margin(MARGIN) for tile in own]))
         source = _Reader(near, {path: numbers[path] for path in near.paths}, box, strays)
-        stem = context.scratch / f"verdicts-{whole.path}"
-        jobs.append(partial(_judge, source, attrs, screen, whole, own, stem))
+        stem = context.scratch / f"verdicts-{settled.files}-{whole.path}"
+        jobs.append(partial(_judge, source, attrs, screen, settled, whole, own, stem))
     for found in run_tasks(context, "judge", jobs):
         findings.add(found)
     return findings
@@ -117,7 +164,7 @@ class _Reader:
 
     def groups(self, columns: Sequence[str]) -> Iterator[pa.Table]:
         for part in self.index.by_file():
-            with pq.ParquetFile(part.paths[0]) as file:
+            with open_parquet(part.paths[0]) as file:
                 for group, year in zip(part.group.tolist(), part.year.tolist(), strict=True):
                     table = file.read_row_group(group, columns, use_threads=False)
                     first = self.numbers[part.paths[0]] * FILE_ROWS + group * ROW_GROUP_ROWS
@@ -143,7 +190,7 @@ class _Reader:
 
 
 def _sample(path: Path, stride: int) -> pa.Table:
-    with pq.ParquetFile(path) as file:
+    with open_parquet(path) as file:
         table = file.read(_PLACE, use_threads=False)
     return table.take(np.arange(0, len(table), stride))
 
@@ -203,6 +250,7 @@ def _judge(
     reader: _Reader,
     attrs: Mapping[str, Any],
     screen: Screen,
+    settled: _Settled,
     whole: Tile,
     tiles: Sequence[Tile],
     stem: Path,
@@ -213,8 +261,9 @@ def _judge(
     findings = Findings()
     # A single tile may be one that could not be split, and so be of any size.
     for number, table in enumerate(reader.pieces(columns, np.inf if tiles[1:] else PIECE_ROWS)):
-        found = screen.in_tiles(_as_rows(table, attrs), whole, tiles)
+        found = screen.in_tiles(rows := _as_rows(table, attrs), whole, tiles)
         found["point"] = table["_point"].to_numpy()[found["row"]]
+        found = settled.others(settled.with_late_finds(found, rows.site))
         findings.add(Findings.park(found, Path(f"{stem}-{number}")))
     return findings
 

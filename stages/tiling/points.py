@@ -37,9 +37,10 @@ def as_observations(table: pa.Table, covariates: Sequence[Covariate]) -> Observa
 
 
 def sample_points(context: Context, summary: YearlySummary) -> pa.Table:
-    """All columns of the points in the library's patches, which is all of them on small data."""
+    """All columns of the summary's years in the library's patches; on small data, all rows."""
     points = context.inputs["screened"]
-    index, domain = index_of(points.files), Domain(**points.attrs["domain"])
+    index = index_of(file for file in points.files if file.year in summary.years)
+    domain = Domain(**points.attrs["domain"])
     if not needs_sampling(summary):
         return index.read(EVERYWHERE)
     patches = _place_patches(context, index.for_years([fullest_year(summary)]), domain, summary)
@@ -70,7 +71,8 @@ def _codes(table: pa.Table, domain: Domain) -> Ints:
 
 
 def _places(file: SpatialIndex, domain: Domain) -> Ints:
-    return np.unique(_codes(file.read(EVERYWHERE, file.axes), domain))
+    codes = _codes(file.read(EVERYWHERE, file.axes), domain)  # The files are in their order.
+    return codes[np.diff(codes, prepend=-1) > 0]
 
 
 def _span(file: SpatialIndex, domain: Domain) -> tuple[int, int, int]:

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.parquet as pq
 from dask.delayed import delayed
 from pydantic import TypeAdapter
 
@@ -14,7 +13,7 @@ from haarcast.lattice.gridding import Grid
 from stages.contract import Attrs, Context, Destination, InputError, StoredFile
 from stages.lattice.grid.layout import choose_grid
 from stages.lattice.settings import Gridding
-from stages.storage import write_table
+from stages.storage import open_parquet, write_table
 
 _FAN_IN = 8
 _CELLS_PER_FILE = 262_144
@@ -49,7 +48,7 @@ def _reduce(files: list[StoredFile], grid: Grid) -> Any:
 
 
 def _average_file(file: StoredFile, grid: Grid) -> _CellMeans:
-    table = pq.ParquetFile(file.path).read(["x", "y", "value"], use_threads=False)
+    table = open_parquet(file.path).read(["x", "y", "value"], use_threads=False)
     cell = grid.cells_of(table["x"].to_numpy(), table["y"].to_numpy())
     inside = cell >= 0
     return _pool(
@@ -88,7 +87,7 @@ def _write(total: _CellMeans, grid: Grid, out: Destination, year: int) -> None:
 def _tally(out: Destination, grid: Grid, year: int) -> Ints:
     """The points and the occupied cells of a year, whether written now or carried over."""
     paths = (out.file(part, year) for part in range(len(_first_cells(grid))))
-    counts = (pq.ParquetFile(path).read(["count"])["count"] for path in paths)
+    counts = (open_parquet(path).read(["count"])["count"] for path in paths)
     return np.array([(pc.sum(n).as_py(), np.count_nonzero(n)) for n in counts]).sum(axis=0)  # type: ignore[no-any-return]
 
 
