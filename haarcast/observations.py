@@ -84,6 +84,10 @@ def merge_repeats(
     for rows in filter(len, batches):
         moved = np.any([each[1:] != each[:-1] for each in (rows.x, rows.y, rows.year)], axis=0)
         starts = np.flatnonzero(np.append(True, moved))
+        if len(starts) == len(rows):
+            counts.append(np.ones(len(rows)))
+            parts.append(replace(rows, covariates=rows.covariates[:, kept]))
+            continue
         counts.append(count := np.diff(starts, append=float(len(rows))))
         value = np.add.reduceat(rows.value, starts) / count
         design = np.add.reduceat(rows.covariates[:, kept], starts) / count[:, None]
@@ -106,21 +110,27 @@ def distinct(places: Places) -> tuple[Ints, Floats, Floats]:
 
 @kernel
 def _first_sightings(bits: NDArray[np.uint64]) -> tuple[Ints, Ints]:
-    """An open hash table. That of pandas is several times slower on complex numbers."""
+    """An open hash table. That of pandas is several times slower on complex numbers.
+
+    Years list their places in much the same order, so the one after the last is tried first.
+    """
     size_bits = int(np.log2(len(bits) + 1)) + 2
-    table, mixer = np.full(1 << size_bits, -1, np.int32), np.uint64(0x9E3779B97F4A7C15)
+    table, mixer = np.zeros(1 << size_bits, np.int32), np.uint64(0x9E3779B97F4A7C15)
     position, first, count = np.empty(len(bits), np.int64), np.empty(len(bits), np.int64), 0
     for row in range(len(bits)):
-        x, y = bits[row, 0], bits[row, 1]
+        x, y, place = bits[row, 0], bits[row, 1], position[row - 1] + 1 if row else 0
+        if place < count and bits[first[place], 0] == x and bits[first[place], 1] == y:
+            position[row] = place
+            continue
         mixed = (x ^ x >> np.uint64(32)) * mixer + y
         slot = np.int64((mixed ^ mixed >> np.uint64(32)) * mixer >> np.uint64(64 - size_bits))
-        while table[slot] >= 0 and (bits[first[table[slot]], 0], bits[first[table[slot]], 1]) != (
-            x,
-            y,
-        ):
+        while table[slot]:
+            seen = first[table[slot] - 1]
+            if bits[seen, 0] == x and bits[seen, 1] == y:
+                break
             slot = (slot + 1) & (len(table) - 1)
-        if table[slot] < 0:
-            table[slot], first[count] = count, row
+        if not table[slot]:
+            table[slot], first[count] = count + 1, row
             count += 1
-        position[row] = table[slot]
+        position[row] = table[slot] - 1
     return position, first[:count]

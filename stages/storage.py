@@ -31,7 +31,10 @@ def write_table(table: pa.Table, path: Path) -> None:
             table.combine_chunks(),  # Page boundaries would otherwise follow the chunks.
             aside,
             row_group_size=ROW_GROUP_ROWS,
-            compression="snappy",
+            compression={  # Measurements' digits hardly compress.
+                field.name: "none" if pa.types.is_floating(field.type) else "snappy"
+                for field in table.schema
+            },
             use_dictionary=[name for name in text if name != "site"],  # Sites rarely repeat.
             write_statistics=[name for name in table.column_names if name not in text],
         )

@@ -34,7 +34,7 @@ _WORTH_BOOSTING = 0.01
 _CLEAR = 2.0
 """Standard errors."""
 _LEAST_UNEXPLAINED = 0.1
-_LOSSES_TO_FEWER_FRAMES = (0.005, 0.04)
+_LOSSES_TO_FEWER_FRAMES = (0.007, 0.04)
 """Shares of the squared error, at hidden sites and in holes."""
 
 

@@ -219,6 +219,10 @@ class Ensemble(Method):
         context = 32 * (len(boosted.numeric) + 4) * (predicted + 1) if boosted else 0
         return trees + (150 + 50 * used) * bool(local) + context
 
+    @property
+    def bytes_per_repeat(self) -> float:
+        return math.inf if self.calibration.boosted else 250 + 150 * bool(self.calibration.local)
+
 
 def _parts_missed(
     options: Options, calibration: Calibration, fit: MultiscaleFit, problem: str | None

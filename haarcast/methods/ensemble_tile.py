@@ -90,12 +90,10 @@ class EnsembleTile:
         """How many rows lie exactly at each target, and in how many years."""
         data, counts = self.residuals
         place = distinct(np.append(as_places(self.x, self.y), as_places(data.x, data.y)))[0]
-        seen, own = (
-            np.zeros((len(self.x), len(self.rows.years))),
-            place[len(self.x) :] < len(self.x),
-        )
-        entry = place[len(self.x) :][own], np.searchsorted(self.rows.years, data.year[own])
-        np.add.at(seen, entry, counts[own])
+        targets, years = len(self.x), len(self.rows.years)
+        entry = place[targets:] * years + np.searchsorted(self.rows.years, data.year)
+        seen = np.bincount(entry.clip(max=targets * years), counts, targets * years + 1)
+        seen = seen[:-1].reshape(targets, years)
         return seen.sum(axis=1), np.count_nonzero(seen, axis=1)
 
     @cached_property

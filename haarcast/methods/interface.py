@@ -6,6 +6,7 @@ the others, and `predict` combines that with the tile's own rows. The stages do 
 and Dask, and `in_memory` with one tile.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -185,6 +186,11 @@ class Method(ABC):
     def bytes_per_row(self, used: int, predicted: int) -> int:
         """A bound on the memory for a row or target at a place of its own, given years."""
         return 250 + 50 * (used + predicted)
+
+    @property
+    def bytes_per_repeat(self) -> float:
+        """The same for a further row at a place, if that is less."""
+        return math.inf
 
 
 class Span(NamedTuple):

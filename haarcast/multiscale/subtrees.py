@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from haarcast._kernels.compiling import kernel
+from haarcast._kernels.compiling import kernel, subkernel
 from haarcast.arrays import Bools, Floats, Ints
 from haarcast.multiscale.forest import with_batches
 from haarcast.multiscale.layout import OUTER_LEVELS, FramedPanel, Panel, lay_out_subtrees
@@ -101,17 +101,38 @@ class Subtrees(NamedTuple):
                 yield layout, own, self.parent[some]
 
 
+@kernel
 def _cut(sorted_codes: Ints, coarse: Ints) -> tuple[Ints, Ints, Ints]:
-    """A subtree is a quadrant of a coarse cell that is not itself coarse, and has places."""
-    children = (coarse[:, None] << 2 | np.arange(4)).ravel()
-    below = np.flatnonzero(coarse.take(np.searchsorted(coarse, children), mode="clip") != children)
-    level = cell_levels(children[below])
-    lowest = (children[below] << 2 * (DEPTH - level)) - (1 << 2 * DEPTH)
-    order = np.argsort(lowest)
-    starts = np.append(np.searchsorted(sorted_codes, lowest[order]), len(sorted_codes))
-    has_places = np.diff(starts) > 0
-    own = order[has_places]
-    return starts[np.append(has_places, True)], level[own], below[own] >> 2
+    """Each subtree's start, level and parent. It is the first cell down that is not coarse."""
+    most, count = len(sorted_codes) + 1, 0
+    starts, levels, parents = (
+        np.empty(most, np.int64),
+        np.empty(most, np.int64),
+        np.empty(most, np.int64),
+    )
+    starts[0] = 0
+    while starts[count] < len(sorted_codes):
+        code, level, parent = sorted_codes[starts[count]], 0, 0
+        while True:
+            key = (code | 1 << 2 * DEPTH) >> 2 * (DEPTH - level)
+            found = _count_below(coarse, key)
+            if found == len(coarse) or coarse[found] != key:
+                break
+            level, parent = level + 1, found
+        shift, levels[count], parents[count] = 2 * (DEPTH - level), level, parent
+        count += 1
+        starts[count] = _count_below(sorted_codes, (code >> shift) + 1 << shift)
+    return starts[: count + 1], levels[:count], parents[:count]
+
+
+@subkernel
+def _count_below(ordered: Ints, value: int) -> int:
+    """Numba's `searchsorted` takes long to compile."""
+    low, high = 0, len(ordered)
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if ordered[middle] < value else (low, middle)
+    return low
 
 
 @kernel

@@ -122,8 +122,9 @@ class Window:
 
         With `counts`, each row of the data is the mean of that many.
         """
-        own = np.isin(data.year, self.observed)
-        data, weights = data.select(own), np.ones(own.sum()) if counts is None else counts[own]
+        weights = np.ones(len(data)) if counts is None else counts
+        if not (own := np.isin(data.year, self.observed)).all():
+            data, weights = data.select(own), weights[own]
         column, departure = self.standardise(data.year, data.value)
         return self.panel_of(data, column, departure, weights, as_places(x, y))
 
@@ -134,7 +135,7 @@ class Window:
         place, all_x, all_y = distinct(np.append(as_places(data.x, data.y), targets))
         # In spatial order, a frame's neighbouring leaves are neighbours in memory too.
         order = np.argsort(self.model.domain.codes(all_x, all_y))
-        place, all_x, all_y = np.argsort(order)[place], all_x[order], all_y[order]
+        place, all_x, all_y = _inverse(order)[place], all_x[order], all_y[order]
         shape = (len(all_x), len(self.columns.years))
         entry = place[: len(data)] * shape[1] + column
         totals, sums = (
@@ -232,6 +233,12 @@ class Window:
         errors = np.interp(columns.years, average.carried.years, average.carried.errors)
         in_space = np.maximum(in_space - (own != seen) * errors / self.model.unit**2, in_space / 10)
         return in_space, np.maximum(np.maximum(in_time - in_mean, least - in_space), 0.0)
+
+
+def _inverse(order: Ints) -> Ints:
+    inverse = np.empty_like(order)
+    inverse[order] = np.arange(len(order))
+    return inverse
 
 
 def fitting_windows(model: MultiscaleModel, sample: Observations) -> list[Window]:

@@ -27,6 +27,8 @@ from stages.tiling.tiles import index_of, plan_tiles
 
 SHARE_FOR_ROWS = 0.75
 """Of a task's memory. The rest is for the targets of later stages."""
+_MOST_ROWS = 2_000_000
+"""Larger tiles are no faster, and fewer leave workers idle."""
 
 _SCHEMA = pa.schema(
     [
@@ -126,7 +128,9 @@ def _plan(fitted: Fitted, span: Span, points: SpatialIndex, context: Context) ->
     method, years, points = span.method, span.used, points.for_years(span.used)
     row_bytes = method.bytes_per_row(len(years), len(years))
     capacity, whole = int(SHARE_FOR_ROWS * context.task_bytes / row_bytes), Tile.at(fitted.domain)
-    tiles = plan_tiles(context, [whole], [points], capacity, method.margin, method.smallest_tile)
+    share = min(max(method.bytes_per_repeat / row_bytes, capacity / _MOST_ROWS), 1.0)
+    limits = capacity, method.margin, method.smallest_tile, share
+    tiles = plan_tiles(context, [whole], [points], *limits)
     return Tiling(span, fitted.covariates, points, tuple(tiles))
 
 

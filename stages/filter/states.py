@@ -16,7 +16,7 @@ from stages.tiling.tiles import index_of, plan_tiles
 _COVARIANCES = ("cov_11", "cov_12", "cov_13", "cov_22", "cov_23", "cov_33")
 _BYTES_PER_ROW = 1000
 """For a coefficient and a state."""
-_MOST_ROWS = 250_000
+_MOST_ROWS = 1_000_000
 """Larger tasks are no faster."""
 
 

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from haarcast.arrays import Floats, Ints
@@ -42,13 +43,13 @@ class Job:
 
     def run(self) -> None:
         places = distinct_places(self.requests, self.box)
-        if places.empty:
+        if not len(places):
             return
-        east, north = places.to_numpy().real.copy(), places.to_numpy().imag.copy()
-        prediction = self.kriger.predict(self.tile, east, north)
+        east, north = places.real.copy(), places.imag.copy()
+        prediction, known = self.kriger.predict(self.tile, east, north), pd.Index(places)
         for request in self.requests:
             for part, chunk in enumerate(request.chunks(self.box)):
-                place = places.get_indexer(as_complex(chunk, ("_east", "_north")))
+                place = known.get_indexer(as_complex(chunk, ("_east", "_north")))
                 for year in sorted(set(self.kriger.years) & set(request.stale)):
                     if len(rows := request.rows_for(chunk, year)):
                         targets = chunk.take(rows)

@@ -4,12 +4,11 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from haarcast.arrays import Ints, Places
-from haarcast.observations import as_places
+from haarcast.observations import as_places, distinct
 from haarcast.quadtree.tiles import EVERYWHERE, Box
 from stages.columns import censored_in
 from stages.contract import Destination
@@ -68,7 +67,7 @@ class PlaceRequest:
 
     def places(self, box: Box) -> Iterator[Places]:
         for table in self.index.batches(box, self.index.axes):
-            yield pd.unique(as_complex(table, self.index.axes))
+            yield as_places(*distinct(as_complex(table, self.index.axes))[1:])
 
     def chunks(self, box: Box) -> Iterator[pa.Table]:
         """The places' own columns, with `_east`, `_north` and, where they have one, `_year`.
@@ -104,6 +103,6 @@ def as_complex(table: pa.Table, axes: Sequence[str]) -> Places:
     return as_places(*(table[axis].to_numpy() for axis in axes))
 
 
-def distinct_places(requests: Sequence[PlaceRequest], box: Box) -> pd.Index:
+def distinct_places(requests: Sequence[PlaceRequest], box: Box) -> Places:
     parts = [places for request in requests for places in request.places(box)]
-    return pd.Index(pd.unique(np.concatenate([np.empty(0, np.complex128), *parts])))
+    return as_places(*distinct(np.concatenate([np.empty(0, np.complex128), *parts]))[1:])
