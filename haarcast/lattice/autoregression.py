@@ -18,6 +18,7 @@ _HIGHEST_ORDER = {1: 12, 2: 4, 3: 2}
 _CELLS_PER_COEFFICIENT = 4
 _DAMPINGS = (1, 0.999, 0.997, 0.99, 0.98, 0.96, 0.93, 0.9, 0.8, 0.6, 0.3, 0)
 _DRAWS = 64
+_CELLS_AT_ONCE = 2**17
 
 LagProducts = CompleteCells | AvailablePairs
 Criterion = Literal["fpe", "fpe_covariances", "fpe_mean", "bic"]
@@ -177,7 +178,7 @@ def _products_for(field: Field, lags: dict[int, Ints]) -> tuple[LagProducts, dic
     supported = _supported(cells, lags, least=0 if field.complete else values / 4)
     if len(supported) >= min(len(lags), 1 if field.complete else 2):
         return cells, supported
-    pairs = AvailablePairs(field, reach)
+    pairs = AvailablePairs(field.values, field.observed, reach)
     if supported_by_pairs := _supported(pairs, lags, least=0):
         return pairs, supported_by_pairs
     lowest = lags[min(lags)]
@@ -236,12 +237,17 @@ def _simulated_covariance(model: HalfPlaneModel, observed: Bools) -> Floats:
     mask, rng = _middle(observed), np.random.default_rng(0)
     torus, crop = torus_around(mask.shape), tuple(slice(n) for n in mask.shape)
     gain, fits = np.sqrt(model.spectrum(torus).values / model.variance), []
-    for _ in range(_DRAWS):
-        draw = fft.irfftn(fft.rfftn(rng.standard_normal(torus)) * gain, torus)[crop]
-        field = Field.of(np.where(mask, draw, np.nan))
-        fit = _solve(AvailablePairs(field, model.lags.max(axis=0)).products(model.lags), model.lags)
-        fits.append(np.r_[np.log(fit.variance * field.sd**2), fit.coefficients])
-    return np.asarray(np.cov(np.transpose(fits)) * mask.sum() / observed.sum())
+    step, axes = max(_CELLS_AT_ONCE // math.prod(torus), 1), tuple(range(1, mask.ndim + 1))
+    for done in range(0, _DRAWS, step):
+        noise = rng.standard_normal((min(step, _DRAWS - done), *torus))
+        draws = fft.irfftn(fft.rfftn(noise, axes=axes) * gain, torus, axes)[:, *crop]
+        draws = (draws - draws.mean(axes, where=mask, keepdims=True)) * mask
+        sds = draws.std(axes, where=mask, keepdims=True)
+        products = AvailablePairs(draws / sds, mask, model.lags.max(axis=0)).products(model.lags)
+        phi = np.linalg.solve(products[:, 1:, 1:], products[:, 1:, :1])[..., 0]
+        variance = products[:, 0, 0] - np.vecdot(phi, products[:, 0, 1:])
+        fits.append(np.c_[np.log(variance * sds.ravel() ** 2), phi])
+    return np.asarray(np.cov(np.vstack(fits).T) * mask.sum() / observed.sum())
 
 
 def _middle(observed: Bools) -> Bools:

@@ -1,5 +1,6 @@
 """The five statistics that compare a periodogram with a fitted model, after Hidalgo (2007)."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
@@ -30,10 +31,26 @@ def column_space(columns: Floats, least_norm: float) -> Floats:
 
 def partial_sums(increments: Floats, shape: Shape) -> Floats:
     """Lay each row of a batch out in `shape`, and sum it over rectangles from the first corner."""
-    sums = increments.reshape(-1, *shape)
-    for axis in range(1, sums.ndim):
-        sums = sums.cumsum(axis, out=sums if axis > 1 else None)
+    sums = np.array(increments.reshape(-1, *shape), np.float64, order="C")
+    for axis, side in enumerate(shape):
+        _accumulate(sums.reshape(-1, side, math.prod(shape[axis + 1 :])))
     return sums
+
+
+@kernel
+def _accumulate(blocks: Floats) -> None:
+    """`cumsum` along the middle axis, in place and several times faster."""
+    for number in range(len(blocks)):
+        block = blocks[number]
+        if block.shape[1] == 1:
+            total = 0.0
+            for i in range(len(block)):
+                block[i, 0] = total = total + block[i, 0]
+        else:
+            for i in range(1, len(block)):
+                row, before = block[i], block[i - 1]
+                for j in range(len(row)):
+                    row[j] += before[j]
 
 
 @dataclass(frozen=True)
@@ -70,15 +87,17 @@ class MartingaleTransform:
 
 @kernel
 def _recursive_residuals(ratios: Floats, basis: Floats, gains: Floats, scales: Floats) -> Floats:
-    residuals, later = np.empty_like(ratios), np.empty(basis.shape[0])
+    residuals = np.empty(ratios.shape)
     for draw in range(len(ratios)):
-        later[:] = 0.0
-        for frequency in range(ratios.shape[1] - 1, -1, -1):
-            residual = ratio = ratios[draw, frequency]
-            for column in range(len(later)):
-                residual -= gains[column, frequency] * later[column]
-                later[column] += ratio * basis[column, frequency]
-            residuals[draw, frequency] = residual * scales[frequency]
+        own, left = ratios[draw], residuals[draw]
+        for frequency in range(len(own)):
+            left[frequency] = own[frequency] * scales[frequency]
+        for column in range(len(basis)):
+            later, gain, weight = 0.0, gains[column], basis[column]
+            for step in range(len(own)):
+                at = np.uint64(len(own) - 1 - step)
+                left[at] -= gain[at] * scales[at] * later
+                later += own[at] * weight[at]
     return residuals
 
 
@@ -224,12 +243,15 @@ class Battery:
         )
 
     def _ratios(self, periodograms: Floats) -> Floats:
-        ratios = self.frequencies.pick(periodograms) / self.expected
-        return np.asarray(ratios / ratios.mean(axis=1, keepdims=True).clip(1e-300))
+        ratios = self.frequencies.pick(periodograms) * (1 / self.expected)
+        ratios *= 1 / ratios.mean(axis=1, keepdims=True).clip(1e-300)
+        return ratios
 
     def _process(self, increments: Floats) -> Floats:
         scale = np.sqrt(self.taper_factor * len(self.expected))
-        return partial_sums(increments / scale, self.frequencies.positions.shape)
+        sums = partial_sums(increments, self.frequencies.positions.shape)
+        sums *= 1 / scale
+        return sums
 
 
 def _nearest_neighbours(radians: Floats) -> Floats:

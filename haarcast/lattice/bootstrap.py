@@ -17,7 +17,7 @@ MAX_LAG = 3
 _LEAST_CELLS = 30
 _LEAST_REPLICATES = 20
 _BATCH = 250
-_CELLS_AT_ONCE = 2**15  # So that the replicates in hand stay in the processor's cache.
+_CELLS_AT_ONCE = 2**17  # So that the replicates in hand stay in the processor's cache.
 
 Function = Callable[[Floats], ArrayLike]
 

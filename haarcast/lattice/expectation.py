@@ -1,5 +1,6 @@
 """The periodogram that a model expects, tapered or masked, and the frequencies to compare at."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,8 +9,9 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from haarcast.arrays import Bools, Floats, Ints
-from haarcast.lattice.field import corners
+from haarcast.lattice.field import corners, lattices_along
 from haarcast.lattice.models import Model, Waves
+from haarcast.lattice.noise import Singles, normals
 from haarcast.lattice.spectra import cosine_bell, periodogram
 
 Shape = tuple[int, ...]
@@ -18,6 +20,11 @@ Shape = tuple[int, ...]
 def half_shape(shape: Shape) -> Shape:
     """The shape of a lattice's `rfftn`."""
     return (*shape[:-1], shape[-1] // 2 + 1)
+
+
+def _halves(array: Waves, axis: int) -> tuple[Waves, Waves]:
+    before, half = (slice(None),) * axis, array.shape[axis] // 2
+    return array[*before, :half], array[*before, half:]
 
 
 @dataclass(frozen=True)
@@ -82,19 +89,21 @@ class Tapered:
         self.torus = _Torus(model, shape)
         self.weights = cosine_bell(shape)
         self.frequencies = Frequencies.rectangle(shape)
+        self.drawn_together = 1
 
-    def expected(self, theta: Floats) -> Floats:
+    def expected(self, theta: Floats, *, gradient: bool = True) -> Floats:
         """For unit variance, on the grid of `rfftn`, followed by its gradient."""
-        return self.torus.spectrum(theta)
+        return self.torus.spectrum(theta)[: None if gradient else 1]
 
-    def periodograms(self, lattices: Floats) -> Floats:
+    def periodograms(self, lattices: Floats | Singles) -> Floats:
         """Of a batch, each less its mean."""
         axes = tuple(range(1, lattices.ndim))
-        return periodogram(lattices - lattices.mean(axes, keepdims=True), self.weights)
+        weights = self.weights.astype(np.result_type(lattices, np.float32))
+        return periodogram(lattices - lattices.mean(axes, keepdims=True), weights)
 
     def simulate(self, theta: Floats, count: int, rng: np.random.Generator) -> Floats:
         """Periodograms under the model: those of white noise, times the spectrum."""
-        noise = rng.standard_normal((count, *self.weights.shape))
+        noise = normals((count, *self.weights.shape), rng)
         return np.asarray(self.periodograms(noise) * self.expected(theta)[0])
 
 
@@ -106,37 +115,38 @@ class Masked:
         self.weights = observed.astype(np.float64)
         self.frequencies = Frequencies.nonzero(observed.shape)
         self._axes = tuple(range(1, observed.ndim + 1))
+        self.drawn_together = math.prod(lattices_along(self.torus.shape, observed.shape))
         self._cells = int(observed.sum())
         self._last_sizes: tuple[tuple[float, ...], NDArray[np.float32]] | None = None
 
-    def expected(self, theta: Floats) -> Floats:
+    def expected(self, theta: Floats, *, gradient: bool = True) -> Floats:
         """As for `Tapered`, but exact: blurred by the mask, and less what centring removes."""
-        spectra = self.torus.spectrum(theta)
+        spectra = self.torus.spectrum(theta)[: None if gradient else 1]
         products = fft.irfftn(spectra, self.torus.shape, self._axes) * self._pair_shares
         for axis in self._axes:  # Lags that differ by a side look alike at Fourier frequencies.
-            products = np.add(*np.split(products, 2, axis))
+            products = np.add(*_halves(products, axis))
         expected = fft.rfftn(products, axes=self._axes).real - self._lost_to_centring(spectra)
         expected[0] = np.maximum(expected[0], 1e-13 * expected[0].max())
         return np.asarray(expected)
 
-    def periodograms(self, lattices: Floats) -> Floats:
+    def periodograms(self, lattices: Floats | Singles) -> Floats:
         """Of a batch, each less the mean of its observed cells."""
         weights = self.weights.astype(np.result_type(lattices, np.float32))
-        means = (lattices * weights).sum(self._axes, keepdims=True) / self._cells
-        return periodogram(lattices - means, weights)
+        means = lattices.reshape(len(lattices), -1) @ weights.ravel() / self._cells
+        return periodogram(lattices - np.expand_dims(means, self._axes), weights)
 
     def simulate(self, theta: Floats, count: int, rng: np.random.Generator) -> Floats:
         """Periodograms of Gaussian fields from the model, under the same mask."""
         if not self.torus.model.factors:
-            return self.periodograms(rng.standard_normal((count, *self.weights.shape)))
-        sizes, tori = self._wave_sizes(tuple(theta.tolist())), -(-count // 2**self.weights.ndim)
-        waves = rng.standard_normal((tori, *sizes.shape, 2), np.float32).view(np.complex64)[..., 0]
+            return self.periodograms(normals((count, *self.weights.shape), rng))
+        sizes, tori = self._wave_sizes(tuple(theta.tolist())), -(-count // self.drawn_together)
+        waves = normals((tori, *sizes.shape, 2), rng).view(np.complex64)[..., 0]
         waves *= sizes
         fields = fft.irfftn(waves, self.torus.shape, self._axes, norm="ortho", overwrite_x=True)
         return self.periodograms(corners(fields, self.weights.shape)[:count])
 
     def _wave_sizes(self, theta: tuple[float, ...]) -> NDArray[np.float32]:
-        """Kept for the next batch. Single precision errs far less than the draws vary."""
+        """Kept for the next batch."""
         if (last := self._last_sizes) is None or last[0] != theta:
             power = self.torus.spectrum(np.array(theta))[0] / 2
             power[..., [0, -1]] *= 2  # Only their real parts count in the last transform.
@@ -153,9 +163,11 @@ class Masked:
 
     def _lost_to_centring(self, spectra: Floats) -> Floats:
         """A mask spreads the mean over all frequencies, which matters when dependence is strong."""
-        with_sum = fft.irfftn(spectra * self._mask_waves, self.torus.shape, self._axes)
-        corner = (slice(None), *(slice(n) for n in self.weights.shape))
-        with_mean = with_sum[corner] * self.weights / self._cells
+        with_sum = spectra * self._mask_waves
+        for axis in self._axes:  # Only the corner is needed, so each axis halves the next's work.
+            inverse = fft.irfft if axis == self._axes[-1] else fft.ifft
+            with_sum = _halves(inverse(with_sum, axis=axis, overwrite_x=True), axis)[0]
+        with_mean = with_sum * self.weights / self._cells
         of_mean = with_mean.sum(self._axes, keepdims=True) / self._cells
         mask = self._mask_waves[(slice(None, None, 2),) * self.weights.ndim]
         cross = (fft.rfftn(with_mean, axes=self._axes) * mask.conj()).real

@@ -80,10 +80,14 @@ def lag_sums(array: Floats, reach: Sequence[int]) -> Floats:
     """The sums of array[t] array[t + k], with side 2 reach + 1 and lag 0 at index 0.
 
     So a negative lag is a negative index: `sums[tuple(lags.T)]` picks any lags within reach.
+    Axes before those of `reach` are a batch.
     """
-    padded = [fft.next_fast_len(n + r, real=True) for n, r in zip(array.shape, reach, strict=True)]
-    sums = fft.irfftn(np.abs(fft.rfftn(array, padded)) ** 2, padded)
-    return np.asarray(sums[np.ix_(*(np.r_[: r + 1, -r:0] for r in reach))])
+    axes = range(-len(reach), 0)
+    padded = [fft.next_fast_len(array.shape[axis] + reach[axis], real=True) for axis in axes]
+    sums = fft.irfftn(np.abs(fft.rfftn(array, padded, axes)) ** 2, padded, axes)
+    for axis in axes:
+        sums = sums.take([*range(reach[axis] + 1), *range(-reach[axis], 0)], axis)
+    return np.asarray(sums)
 
 
 def autocovariances(field: Field, reach: Sequence[int]) -> tuple[Floats, Floats]:
@@ -96,6 +100,11 @@ def autocovariances(field: Field, reach: Sequence[int]) -> tuple[Floats, Floats]
     return lag_sums(field.values, reach) / np.where(pairs > 0, pairs, np.nan), pairs
 
 
+def lattices_along(torus: Sequence[int], shape: Sequence[int]) -> list[int]:
+    """How many lattices of a shape `corners` cuts along each axis of a torus."""
+    return [1 + (side >= 2 * n) for n, side in zip(shape, torus, strict=True)]
+
+
 def corners(tori: Floats, shape: Sequence[int]) -> Floats:
     """The lattices that start at 0 or half way along each axis of a batch of tori, and fit.
 
@@ -104,8 +113,9 @@ def corners(tori: Floats, shape: Sequence[int]) -> Floats:
     >>> corners(np.arange(6.0)[None], (2,)).tolist()
     [[0.0, 1.0], [3.0, 4.0]]
     """
+    torus = tori.shape[1:]
     cuts = [
-        [slice(start, start + n) for start in (0, side // 2)[: 1 + (side >= 2 * n)]]
-        for n, side in zip(shape, tori.shape[1:], strict=True)
+        [slice(start, start + n) for start in (0, side // 2)[:count]]
+        for n, side, count in zip(shape, torus, lattices_along(torus, shape), strict=True)
     ]
     return np.stack([tori[:, *each] for each in product(*cuts)], axis=1).reshape(-1, *shape)

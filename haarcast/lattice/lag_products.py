@@ -4,6 +4,7 @@ In each matrix, row and column 0 belong to the cell itself and the rest to its l
 """
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -70,12 +71,13 @@ class CompleteCells:
 class AvailablePairs:
     """Yule-Walker: each lag's correlation comes from all the pairs of values at that lag."""
 
-    def __init__(self, field: Field, orders: Sequence[int]) -> None:
-        reach, squares = [2 * order for order in orders], field.values**2
-        self._pairs = np.round(lag_sums(field.observed.astype(np.float64), reach))
+    def __init__(self, values: Floats, observed: Bools, orders: Sequence[int]) -> None:
+        """`values` are a `Field`'s. For `products` they may be a batch with the same gaps."""
+        reach, squares = [2 * order for order in orders], values**2
+        self._pairs = np.round(lag_sums(observed.astype(np.float64), reach))
         # Dividing by the pairs' own squares removes the sampling error of which cells pair up.
-        energy = lag_sums(squares + field.observed, reach) - lag_sums(squares, reach) - self._pairs
-        self._correlations = 2 * lag_sums(field.values, reach) / np.maximum(energy, 1e-3)
+        energy = lag_sums(squares + observed, reach) - lag_sums(squares, reach) - self._pairs
+        self._correlations = 2 * lag_sums(values, reach) / np.maximum(energy, 1e-3)
 
     def count(self, lags: Ints) -> float:
         """The harmonic mean of the lags' counts of pairs."""
@@ -84,10 +86,11 @@ class AvailablePairs:
 
     def products(self, lags: Ints) -> Floats:
         """Pairs need not give a valid matrix, so a ridge lifts eigenvalues out of their noise."""
-        matrix = self._correlations[_differences(lags)]
+        at: Any = (..., *_differences(lags))
+        matrix = self._correlations[at]
         noise = 0.5 * np.sqrt(max(1 / max(self.count(lags), 1), len(lags) * self._scatter(lags)))
-        ridge = max(noise - np.linalg.eigvalsh(matrix)[0], 0)
-        return np.asarray((matrix + ridge * np.eye(len(matrix))) / (1 + ridge))
+        ridge = np.maximum(noise - np.linalg.eigvalsh(matrix)[..., :1, None], 0)
+        return np.asarray((matrix + ridge * np.eye(len(lags) + 1)) / (1 + ridge))
 
     def comparable(self, nested: list[Ints]) -> Iterator[tuple[Floats, float]]:
         """Each order's products, and the number of complete cells that would overfit as much."""

@@ -2,11 +2,11 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import block_diag
 
 from haarcast.arrays import Bools, Floats
 
@@ -53,7 +53,7 @@ class Factor:
         terms = [np.array(lags) for lags in self.terms.values()]
         if any(lags.shape[1:] != radians.shape[1:] for lags in terms):
             raise ValueError(f"each lag needs {radians.shape[1]} entries, one for each axis")
-        return np.real_if_close([np.exp(-1j * (lags @ radians.T)).sum(0) for lags in terms])
+        return np.real_if_close([_wave(lags, radians) for lags in terms])
 
     def log_spectrum(self, theta: Floats, waves: Waves) -> tuple[Floats, Floats]:
         """The factor's logarithm, and its gradient."""
@@ -78,6 +78,14 @@ class Factor:
         if self.kind == "exp":
             return np.abs(free) > _NEAR_BOUND * SEARCH_LIMIT
         return np.full(len(free), np.tanh(np.abs(free).sum()) > _NEAR_BOUND)
+
+
+def _wave(lags: NDArray[Any], radians: Floats) -> Waves:
+    """Where each lag has its opposite, half the cosines will do."""
+    listed = sorted(lags.tolist())
+    if listed == sorted((-lags).tolist()) and not len(lags) % 2:
+        return np.asarray(2 * np.cos(listed[len(lags) // 2 :] @ radians.T).sum(0))
+    return np.asarray(np.exp(-1j * (lags @ radians.T)).sum(0))
 
 
 @dataclass(frozen=True)
@@ -145,13 +153,16 @@ class Model:
 
     def parameters(self, free: Floats) -> tuple[Floats, Floats]:
         """The coefficients of a stationary, invertible model, and their Jacobian."""
-        theta, jacobians = zip(*(f.parameters(own) for f, own in self._split(free)), strict=True)
-        return np.concatenate(theta), block_diag(*jacobians)
+        theta, jacobian, start = np.empty(len(free)), np.zeros((len(free), len(free))), 0
+        for factor, own in self._split(free):
+            part, start = slice(start, start + len(own)), start + len(own)
+            theta[part], jacobian[part, part] = factor.parameters(own)
+        return theta, jacobian
 
     def at_bound(self, free: Floats) -> Bools:
         return np.concatenate([factor.at_bound(own) for factor, own in self._split(free)])
 
     def _split(self, vector: Floats) -> list[tuple[Factor, Floats]]:
-        ends = np.cumsum([len(factor.terms) for factor in self.factors])
+        ends = accumulate(len(factor.terms) for factor in self.factors)
         pairs = zip(self.factors, ends, strict=True)
         return [(factor, vector[end - len(factor.terms) : end]) for factor, end in pairs]

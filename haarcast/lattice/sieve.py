@@ -3,6 +3,7 @@
 This is the algorithm of Meyer, Jentsch and Kreiss (2016), section 2, on the transposed half-plane.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -20,7 +21,9 @@ from haarcast.lattice.field import (
     autocovariances,
     corners,
     half_plane,
+    lattices_along,
 )
+from haarcast.lattice.noise import Singles, resample, table_of
 
 _PAIRS_PER_COEFFICIENT = 8
 _HIGHEST_ORDER = {1: 16, 2: 4, 3: 2}
@@ -206,7 +209,7 @@ class Sieve:
             )
         return cls(fit, pool - pool.mean(), field.observed)
 
-    @property
+    @cached_property
     def drawn_shape(self) -> tuple[int, ...]:
         """The shape of the torus. One with room for two lattices a side wastes no margin."""
         margin, doubled = self.fit.margin, self.observed.size <= _MOST_CELLS_TO_DOUBLE
@@ -217,14 +220,11 @@ class Sieve:
 
     @property
     def drawn_together(self) -> int:
-        return 1 << sum(
-            side >= 2 * n for side, n in zip(self.drawn_shape, self.observed.shape, strict=True)
-        )
+        return math.prod(lattices_along(self.drawn_shape, self.observed.shape))
 
     @cached_property
-    def _single(self) -> tuple[NDArray[np.float32], NDArray[np.complex64]]:
-        """Single precision halves the FFTs' time, and errs far less than resampling does."""
-        return self.residuals.astype(np.float32), self._transfer.astype(np.complex64)
+    def _single(self) -> tuple[Singles, NDArray[np.complex64]]:
+        return table_of(self.residuals), self._transfer.astype(np.complex64)
 
     @cached_property
     def _transfer(self) -> NDArray[np.complex128]:
@@ -237,7 +237,7 @@ class Sieve:
         covariances = fft.irfftn(np.abs(self._transfer) ** 2, self.drawn_shape)
         return np.asarray(covariances[tuple(lags.T)] / covariances.flat[0])
 
-    def respond(self, noise: Floats | NDArray[np.float32]) -> Floats:
+    def respond(self, noise: Floats | Singles) -> Floats:
         """The fields that a batch of noise on the torus drives.
 
         This solves the recursion of Meyer, Jentsch and Kreiss (2016), equation (2.4), by FFT.
@@ -249,9 +249,13 @@ class Sieve:
 
     def draw(self, count: int, random: np.random.Generator) -> Floats:
         tori = -(-count // self.drawn_together)
-        picks = random.integers(len(self.residuals), size=(tori, *self.drawn_shape), dtype=np.int32)
-        fields = corners(self.respond(self._single[0].take(picks)), self.observed.shape)
-        return np.where(self.observed, fields[:count], np.float64(np.nan))
+        noise = resample(self._single[0], (tori, *self.drawn_shape), random)
+        fields = corners(self.respond(noise), self.observed.shape)[:count]
+        return np.asarray(fields + self._gaps)
+
+    @cached_property
+    def _gaps(self) -> Singles:
+        return np.where(self.observed, 0, np.nan).astype(np.float32)
 
 
 def _residuals(field: Field, fit: YuleWalker) -> Floats:

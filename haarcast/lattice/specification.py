@@ -9,6 +9,7 @@ import numpy as np
 from haarcast.arrays import Floats, Ints
 from haarcast.lattice.battery import TESTS, Battery, Departure
 from haarcast.lattice.models import Model
+from haarcast.lattice.noise import normals
 from haarcast.lattice.whittle import DRAWS, WhittleFit, fit_whittle
 from haarcast.optimisation import Estimate
 
@@ -163,6 +164,7 @@ def check_residuals(means: Floats, counts: Ints, draws: int = DRAWS, seed: Seed 
 def _flip_signs(fit: WhittleFit, bias: Floats, count: int, rng: np.random.Generator) -> Floats:
     """Periodograms of the scores with random signs, each less its own part along `bias`."""
     scores = (fit.field.values + fit.field.mean / fit.field.sd) * fit.field.observed
-    flipped = np.where(rng.random((count, *scores.shape)) < 0.5, scores, -scores)
+    scores, bias = scores.astype(np.float32), bias.astype(np.float32)
+    flipped = np.copysign(scores, normals((count, *scores.shape), rng))
     along = np.tensordot(flipped, bias, scores.ndim)
     return fit.sampling.periodograms(flipped - np.multiply.outer(along, bias))

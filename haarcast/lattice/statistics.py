@@ -15,7 +15,8 @@ from haarcast._kernels.compiling import kernel, subkernel
 from haarcast.arrays import Bools, Floats, Ints
 from haarcast.lattice.field import LEAST_PAIRS, Field, autocovariances, half_plane
 
-_LANES = 128
+_LANES = 32
+_BLOCK = 4 * _LANES
 
 
 @dataclass(frozen=True)
@@ -77,29 +78,33 @@ class Moments:
     def __call__(self, lattices: Floats) -> Floats:
         # With an empty border, a lag is one step along a flat array.
         shape = lattices.shape[1:]
-        padded = np.full((len(lattices), *(shape + np.abs(self.lags).max(0, initial=0))), np.nan)
-        padded[:, *map(slice, shape)] = lattices
-        steps = self.lags @ np.array(padded.strides[1:]) // padded.itemsize
-        entries = _moments(padded.reshape(len(lattices), -1), steps)
+        wider = shape + np.abs(self.lags).max(0, initial=0)
+        size, steps = int(wider.prod()), self.lags @ np.cumprod([1, *wider[:0:-1]])[::-1]
+        length = size + -size % _BLOCK + steps.max(initial=0)
+        flat = np.full((len(lattices), length), np.nan, lattices.dtype)
+        flat[:, :size].reshape(-1, *wider)[:, *map(slice, shape)] = lattices
+        ones, lanes = np.ones(size + -size % _BLOCK, flat.dtype), np.empty((3, _LANES), flat.dtype)
+        _moments(flat, steps, ones, lanes, entries := np.empty((len(flat), 1 + 2 * len(steps))))
         entries[:, 0] = self.mean + self.sd * entries[:, 0]
         return entries
 
 
 @kernel
-def _moments(lattices: Floats, steps: Ints) -> Floats:
-    """Each row of `lattices` is one of them, flat, and is centred in place."""
-    entries, lanes = np.empty((len(lattices), 1 + 2 * len(steps))), np.empty((3, _LANES))
-    ones = np.ones(lattices.shape[1])
+def _moments(lattices: Floats, steps: Ints, ones: Floats, lanes: Floats, entries: Floats) -> None:
+    """Each row of `lattices` is one of them, flat, and is centred in place.
+
+    `ones` is as long as the whole blocks that hold its cells, beyond which a row has NaN.
+    """
     for row in range(len(lattices)):
-        flat = lattices[row]
+        flat = lattices[row, : len(ones)]
         entries[row, 0] = _pair_means(flat, ones, lanes)[0]
-        flat -= entries[row, 0]
+        for cell in range(len(flat)):
+            flat[cell] -= entries[row, 0]
         variance = _pair_means(flat, flat, lanes)[0]
         for lag, step in enumerate(steps):
-            product, gap = _pair_means(flat[:-step], flat[step:], lanes)
+            product, gap = _pair_means(flat, lattices[row, step:], lanes)
             entries[row, 1 + lag] = product / variance
             entries[row, 1 + len(steps) + lag] = gap / variance
-    return entries
 
 
 @subkernel
@@ -108,18 +113,27 @@ def _pair_means(first: Floats, second: Floats, lanes: Floats) -> tuple[float, fl
 
     The sums are kept in many lanes, as the compiler may not reorder a single sum to vectorise it.
     """
-    lanes[:] = 0
+    zero, one = np.float32(0), np.float32(1)  # These leave single precision as it is.
     products, gaps, pairs = lanes[0], lanes[1], lanes[2]
-    for start in range(0, len(first), _LANES):
-        a, b = first[start : start + _LANES], second[start : start + _LANES]
-        for i in range(len(a)):
-            product, gap = a[i] * b[i], (a[i] - b[i]) ** 2
-            present = not np.isnan(product)
-            products[i] += product if present else 0.0
-            gaps[i] += gap if present else 0.0
-            pairs[i] += 1.0 if present else 0.0
-    count = pairs.sum()
-    return products.sum() / count, gaps.sum() / count
+    for i in range(_LANES):
+        products[i] = gaps[i] = pairs[i] = zero
+    for start in range(0, len(first), _BLOCK):
+        a, b = first[start:], second[start:]
+        for i in range(_LANES):
+            products_here, gaps_here, pairs_here = products[i], gaps[i], pairs[i]
+            for block in range(_BLOCK // _LANES):
+                j = i + block * _LANES
+                product, gap = a[j] * b[j], a[j] - b[j]
+                present = not np.isnan(product)
+                products_here += product if present else zero
+                gaps_here += gap * gap if present else zero
+                pairs_here += one if present else zero
+            products[i], gaps[i], pairs[i] = products_here, gaps_here, pairs_here
+    of_products = of_gaps = count = 0.0
+    for i in range(_LANES):
+        of_products, of_gaps = of_products + products[i], of_gaps + gaps[i]
+        count += pairs[i]
+    return of_products / count, of_gaps / count
 
 
 @dataclass(frozen=True)
@@ -131,7 +145,7 @@ class OwnStatistic:
     sd: float
 
     def __call__(self, lattices: Floats) -> Floats:
-        restored = self.mean + self.sd * lattices
+        restored = self.mean + self.sd * lattices.astype(np.float64)
         return np.array([np.ravel(self.function(lattice)) for lattice in restored], np.float64)
 
 

@@ -18,6 +18,7 @@ DRAWS = 199
 _LEAST_CELLS = 30
 _LEAST_PAIRS = 15
 _CELLS_AT_ONCE = 2**17
+_TOLERANCE = 3e-3
 _FAR_STARTS = (2.0, 3.0, SEARCH_LIMIT)
 
 
@@ -73,11 +74,8 @@ class WhittleFit:
         return np.asarray(self.sampling.frequencies.pick(periodograms) @ self._scoring)
 
     def chunks(self, draws: int) -> Iterator[int]:
-        """Counts of draws that are small enough to stay in the processor's cache.
-
-        Under a mask, one torus gives two draws along each axis.
-        """
-        together = 1 if self.field.complete else 2**self.field.values.ndim
+        """Counts of draws that are small enough to stay in the processor's cache."""
+        together = self.sampling.drawn_together
         most = max(1, _CELLS_AT_ONCE // self.field.values.size // together) * together
         return (min(most, draws - done) for done in range(0, draws, most))
 
@@ -218,23 +216,25 @@ def _search(sampling: Tapered | Masked, observed: Floats) -> Floats:
     bounds = [(-SEARCH_LIMIT, SEARCH_LIMIT)] * len(model.names)
     # In standard errors, as a longer first step can land where the deviance is flat, and stay.
     spread = np.full(len(bounds), 0.5 / np.sqrt(len(observed)))
-    best = minimise(deviance, 0 * spread, bounds, spread)
+    best = minimise(deviance, 0 * spread, bounds, spread, _TOLERANCE)
     if isinstance(sampling, Masked):  # What a mask leaks can make a second minimum, further out.
         first = np.arange(len(bounds)) < len(model.factors[0].terms)
         for start in np.outer(_FAR_STARTS, first / first.sum()):
-            if deviance(start)[0] < best.deviance:
-                best = minimise(deviance, start, bounds, spread)
+            if deviance(start, gradient=False)[0] < best.deviance:
+                best = minimise(deviance, start, bounds, spread, _TOLERANCE)
     return best.point
 
 
-def _deviance(sampling: Tapered | Masked, observed: Floats, free: Floats) -> tuple[float, Floats]:
+def _deviance(
+    sampling: Tapered | Masked, observed: Floats, free: Floats, *, gradient: bool = True
+) -> tuple[float, Floats]:
     """With the variance profiled out, and its gradient.
 
     Hidalgo (2007), equation (3.1), with the logarithm that its continuous form has.
     """
     theta, jacobian = sampling.torus.model.parameters(free)
-    expected = sampling.frequencies.pick(sampling.expected(theta))
+    expected = sampling.frequencies.pick(sampling.expected(theta, gradient=gradient))
     ratios = observed / expected[0]
     value = len(observed) * np.log(ratios.mean()) + np.log(expected[0]).sum()
-    gradient = expected[1:] @ ((1 - ratios / ratios.mean()) / expected[0])
-    return 2 * float(value), 2 * gradient @ jacobian
+    slopes = expected[1:] @ ((1 - ratios / ratios.mean()) / expected[0])
+    return 2 * float(value), 2 * slopes @ jacobian[: len(slopes)]

@@ -6,6 +6,7 @@ A year is added from its own rows and those of a few years before, and changes n
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 from scipy.optimize import minimize_scalar
@@ -25,7 +26,8 @@ _UNUSUAL_SCALE = 1.5
 """A factor beyond the scales of all earlier years."""
 _UNUSUAL_MEAN = 6.0
 """Standard deviations of its forecast."""
-_CHANGE_PER_ROW = 0.05
+_CHANGE_PER_ROW, _BY_CHANCE = 0.05, 30.0
+"""In deviance."""
 
 
 def extend(model: MultiscaleModel, rows: Observations, summary: YearlySummary) -> MultiscaleModel:
@@ -51,7 +53,7 @@ def _with_last_scale(model: MultiscaleModel, rows: Observations, years: tuple[in
         return replace(model.profile, scales=(*earlier, earlier[-1] * math.exp(step)))
 
     def deviance(step: float) -> float:
-        return likelihood.slopes(profile(step)).deviance / len(frames) + (step / _STEP_SD) ** 2
+        return likelihood.deviance(profile(step)) / len(frames) + (step / _STEP_SD) ** 2
 
     bounds, options = (-_LONGEST_STEP, _LONGEST_STEP), {"xatol": 0.005}
     return profile(minimize_scalar(deviance, bounds=bounds, options=options).x)
@@ -104,11 +106,11 @@ def last_estimates(model: MultiscaleModel) -> list[Estimate]:
 
 def misfits(model: MultiscaleModel, rows: Observations, summary: YearlySummary) -> Iterator[str]:
     """What is wrong with the year that `extend` has just added from the same arguments."""
-    *earlier, scale = model.profile.scales
-    if scale > _UNUSUAL_SCALE * max(earlier):
-        yield f"it varies {scale / max(earlier):.2g} times as much as the wildest year before"
-    if scale < min(earlier) / _UNUSUAL_SCALE:
-        yield f"it varies {scale / min(earlier):.2g} times as much as the calmest year before"
+    ratios = model.profile.scales[-1] / np.array(model.profile.scales[:-1])
+    if ratios.min() > _UNUSUAL_SCALE:
+        yield f"it varies {ratios.min():.3g} times as much as the wildest year before"
+    if ratios.max() < 1 / _UNUSUAL_SCALE:
+        yield f"it varies {ratios.max():.2g} times as much as the calmest year before"
     year, yearly = summary.years[-1], model.average and model.average.yearly
     if yearly and yearly.years[-1] == year:
         before = YearlyMean(yearly.years[:-1], yearly.means[:-1], yearly.errors[:-1])
@@ -117,26 +119,31 @@ def misfits(model: MultiscaleModel, rows: Observations, summary: YearlySummary) 
             variance + yearly.errors[-1]
         ):
             yield f"its mean is {found:.4g} where {mean:.4g} was expected"
-    if _is_better_alone(model, rows, summary):
+    # Where the law has drifted, every recent year gains, and a new fit would not change that.
+    gains = (_gain_alone(model, rows, summary, at) for at in range(len(summary.years))[:0:-1])
+    least = _CHANGE_PER_ROW + _BY_CHANCE / max(np.count_nonzero(rows.year == year), 1)
+    if (gain := next(gains, 0.0)) > least and all(gain > 2 * g + least for g in islice(gains, 2)):
         yield "a fit to that year alone explains its pattern better"
 
 
-def _is_better_alone(model: MultiscaleModel, rows: Observations, summary: YearlySummary) -> bool:
-    """Although that fit knows nothing of the years before, and the fixed parameters do."""
-    is_last, frames = rows.year == summary.years[-1], fitting_frames(model, rows)
-    last = replace(rows, covariates=rows.covariates[:, :0]).select(is_last)
-    if not last.has_two_places():
-        return False
-    alone = summary.select(slice(-1, None))
-    own = fit_multiscale(last, model.domain, lambda _: alone, frame_count=1, seed=model.seed)
-    gain = _deviance(model, rows, frames) - _deviance(own.model, last, frames)
-    if not is_last.all():
-        gain -= _deviance(model, rows.select(~is_last), frames)
-    return gain > _CHANGE_PER_ROW * len(last) + 3 * len(own.optimum.point)
+def _gain_alone(
+    model: MultiscaleModel, rows: Observations, summary: YearlySummary, at: int
+) -> float:
+    """The deviance for each row that a year's own fit saves, though it knows no earlier year."""
+    year, alone = summary.years[at], summary.select(slice(at, at + 1))
+    own = replace(rows, covariates=rows.covariates[:, :0]).select(rows.year == year)
+    if not own.has_two_places():
+        return 0.0
+    fit = fit_multiscale(own, model.domain, lambda _: alone, frame_count=1, seed=model.seed)
+    frames = fitting_frames(model, rows)
+    gain = _deviance(model, rows.select(rows.year <= year), frames)
+    if len(before := rows.select(rows.year < year)):
+        gain -= _deviance(model, before, frames)
+    return (gain - _deviance(fit.model, own, frames)) / len(own)
 
 
 def _deviance(model: MultiscaleModel, rows: Observations, frames: list[Frame]) -> float:
     years = tuple(np.unique(rows.year).tolist())
     likelihood = likelihood_of(Window(model, years, years), rows, frames)
-    in_units = likelihood.slopes(model.profile).deviance / len(frames)
+    in_units = likelihood.deviance(model.profile) / len(frames)
     return in_units + 2 * len(rows) * math.log(model.unit)

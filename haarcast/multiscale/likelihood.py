@@ -1,6 +1,6 @@
 """The exact likelihood of the offsets' profile, averaged over a few frames."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -65,16 +65,30 @@ class WindowLikelihood:
 
     def slopes(self, profile: Profile) -> Slopes:
         """Derivatives are the expected ones of the complete-data deviance (Fisher's identity)."""
-        if self._latest is None or self._latest[0] != profile:
-            self._latest = profile, self._sweep(profile)
+        seen = replace(profile, scales=tuple(profile.scales[t] for t in self.columns.nearest))
+        if self._latest is None or self._latest[0] != seen:
+            self._latest = seen, self._sweep(profile)
         return self._latest[1]
 
-    def _sweep(self, profile: Profile) -> Slopes:
-        forest, _, counts, sums = self.layout
+    def deviance(self, profile: Profile) -> float:
+        return self._filter(profile)[0]
+
+    def _filter(self, profile: Profile) -> tuple[float, Means, Floats]:
+        """The pass up: the deviance, the smoother and its factors."""
         K = self.covariances(profile)
         smoother = self.smoother(profile, K)
+        messages, noise = np.zeros((self.layout.forest.messages, smoother.up_width)), smoother.noise
+        factors = smoother.up(self.layout, messages)
+        deviance = self.lanes @ np.linalg.slogdet(K)[1] + factor_deviance(factors, len(noise))
+        deviance += self.rows @ np.log(noise) + (self.squares / noise).sum()
+        return float(deviance), smoother, factors
+
+    def _sweep(self, profile: Profile) -> Slopes:
+        (forest, _, counts, sums), (deviance, smoother, factors) = (
+            self.layout,
+            self._filter(profile),
+        )
         table, noise, size = smoother.precision, smoother.noise, len(smoother.noise)
-        factors = smoother.up(self.layout, np.zeros((forest.messages, smoother.up_width)))
         parent_means, spread = np.zeros((forest.messages, size)), np.zeros_like(table)
         means = means_down(forest, table, factors, parent_means)
         messages = np.zeros((forest.messages, smoother.up_width - size))
@@ -84,9 +98,7 @@ class WindowLikelihood:
         by_level = np.tensordot(self.covers, self._pull(table, spread), 1)
         misfit = self.squares + np.einsum("ij,ij->j", counts, variances)
         misfit += np.einsum("ij,ij->j", counts * means - 2 * sums, means)
-        deviance = self.lanes @ np.linalg.slogdet(K)[1] + factor_deviance(factors, size)
-        deviance += self.rows @ np.log(noise) + (self.squares / noise).sum()
-        return Slopes(float(deviance), by_level, self.rows - misfit / noise, sensitivity)
+        return Slopes(deviance, by_level, self.rows - misfit / noise, sensitivity)
 
     def _pull(self, table: Floats, spread: Floats) -> Floats:
         """n P - P S P for each link, with P its precision and S its offsets' second moments."""
@@ -96,13 +108,12 @@ class WindowLikelihood:
 
     def information(self, profile: Profile, nudged: list[Profile], step: float) -> Floats:
         """A rough Hessian of the deviance, as if nodes were independent, along some nudges."""
-        at_leaf = (self.last == profile.depth)[:, None, None]
-
-        def with_noise(each: Profile) -> Floats:
-            noise = np.diag(noise_variances(each, self.columns))
-            return np.asarray(self.covariances(each) + at_leaf * noise)
-
-        changes = (np.array([with_noise(each) for each in nudged]) - with_noise(profile)) / step
+        at_leaf, every = (self.last == profile.depth)[:, None, None], [profile, *nudged]
+        offsets = np.array([offset_covariances(each, self.columns) for each in every])
+        noise = np.array([np.diag(noise_variances(each, self.columns)) for each in every])
+        of_levels = (offsets[1:] - offsets[0]).reshape(len(nudged), len(self.covers), -1)
+        changes = (self.covers.T @ of_levels).reshape(len(nudged), -1, *noise.shape[1:])
+        changes = (changes + at_leaf * (noise[1:] - noise[0])[:, None]) / step
         seen = self.slopes(profile).sensitivity @ changes * np.sqrt(self.nodes)[:, None, None]
         flat = seen.reshape(len(nudged), -1)
         return np.asarray(flat @ seen.swapaxes(-1, -2).reshape(flat.shape).T)

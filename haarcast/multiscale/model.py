@@ -9,7 +9,7 @@ squared.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -171,11 +171,26 @@ class WindowYears:
         return _jittered((ends[:, None] + ends - of_sum[self.lags]) / 2)
 
     def scales(self, profile: Profile) -> Floats:
-        return np.asarray(np.interp(self.years, self.with_data, profile.scales))
+        return np.asarray([profile.scales[t] for t in self._around] @ self._interpolation)
+
+    @cached_property
+    def _around(self) -> range:
+        """The positions of the years with data that the window lies among."""
+        return range(max(self.nearest[0] - 1, 0), min(self.nearest[-1] + 2, len(self.with_data)))
+
+    @cached_property
+    def _interpolation(self) -> Floats:
+        known = [self.with_data[t] for t in self._around]
+        return np.array([np.interp(self.years, known, row) for row in np.eye(len(known))])
 
 
 def _jittered(covariance: Floats) -> Floats:
-    return covariance * (1 + JITTER * np.eye(covariance.shape[-1]))
+    return covariance * _jitter(covariance.shape[-1])
+
+
+@cache
+def _jitter(size: int) -> Floats:
+    return 1 + JITTER * np.eye(size)
 
 
 def offset_parts(profile: Profile, columns: WindowYears) -> tuple[Floats, Floats]:

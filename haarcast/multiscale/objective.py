@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.special import expit
 
-from haarcast.arrays import Floats
+from haarcast.arrays import Floats, Ints
 from haarcast.multiscale.layout import OUTER_LEVELS
 from haarcast.multiscale.likelihood import Slopes, WindowLikelihood
 from haarcast.multiscale.model import FLOOR, Profile, WindowYears, noise_variances, offset_parts
@@ -72,6 +72,13 @@ class Parametrisation:
         scales = self.parts["scale"]
         line = np.linspace(-1.0, 1.0, scales.stop - scales.start)
         self.prior_precision[scales, scales] += np.outer(line, line) / (line @ line * _TILT_SD) ** 2
+
+    def entries_for(self, columns: WindowYears) -> Ints:
+        """Those that a window depends on: all but the other years' scales."""
+        entries = np.arange(len(self.prior_mean))
+        if "scale" not in self.parts:
+            return entries
+        return np.delete(entries, np.delete(entries[self.parts["scale"]], columns.nearest))
 
     def _prior(self, name: str, size: int) -> tuple[Floats, Floats]:
         if name in _PLAIN_PRIORS:
@@ -175,7 +182,10 @@ class Objective:
         """Doubled, since the ties between nodes that it ignores make full steps overshoot."""
         form = self.parametrisation
         nudged = [form.profile(each) for each in point + _NUDGE * np.eye(len(point))]
-        total = sum(each.information(form.profile(point), nudged, _NUDGE) for each in self.windows)
+        profile, total = form.profile(point), np.zeros((len(point), len(point)))
+        for window in self.windows:
+            own = form.entries_for(window.columns)
+            total[np.ix_(own, own)] += window.information(profile, [nudged[i] for i in own], _NUDGE)
         return np.asarray(2 * total / self.frames + 4 * form.prior_precision)
 
     def minimise(self, start: Floats) -> Optimum:

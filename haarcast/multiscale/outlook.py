@@ -58,7 +58,7 @@ def law_has_changed(whole: MultiscaleFit, recent: MultiscaleFit) -> bool:
 
 def _deviance(model: MultiscaleModel, fit: MultiscaleFit, data: Observations) -> float:
     objective = objective_for(fit.objective.parametrisation, model, data)
-    in_units = sum(window.slopes(model.profile).deviance for window in objective.windows)
+    in_units = sum(window.deviance(model.profile) for window in objective.windows)
     return float(in_units / objective.frames + 2 * len(data) * np.log(model.unit))
 
 

@@ -1,5 +1,6 @@
 """The `haarcast` command. The list of stages arrives as the Typer context's `obj`."""
 
+import gc
 import io
 import json
 import os
@@ -24,12 +25,16 @@ DEFAULT_CATALOG = Path("catalog.yaml")
 CatalogOption = Annotated[Path, typer.Option("--catalog", metavar="PATH", help="The catalog.")]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 
+_OBJECTS_PER_COLLECTION = 50_000
+"""At Python's own pace, collections take a good share of the time to import and to compile."""
+
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
 
 def main() -> None:
     limit_blas_threads()
     stop_on_signals()
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
     try:
         from stages import STAGES
 
@@ -39,6 +44,7 @@ def main() -> None:
     except SystemExit as stop:
         if stop.code in (Status.INTERRUPTED, Status.TERMINATED):
             os._exit(int(stop.code))  # Python would wait for the tasks still running.
+        gc.freeze()  # A last search for cycles would only delay the exit.
         raise
 
 

@@ -29,13 +29,18 @@ def sample_places(x: Floats, y: Floats) -> PlaceSample:
     """The places with the least hashes: the same in any order, and with the axes exchanged."""
     low, high = np.minimum(x, y).view(np.int64), np.maximum(x, y).view(np.int64)
     hashes = (uniform_hash(low) + uniform_hash(high, 1)) % 1
-    chosen = hashes <= np.unique(hashes)[:_SAMPLE].max(initial=0)
+    if len(least := np.unique(hashes[hashes * len(hashes) < 100 * _SAMPLE])) < _SAMPLE:
+        least = np.unique(hashes)
+    chosen = hashes <= least[:_SAMPLE].max(initial=0)
     return [(each.real, each.imag) for each in np.unique(x[chosen] + 1j * y[chosen]).tolist()]
 
 
 def sample_by_year(x: Floats, y: Floats, years: NDArray[np.uint16]) -> dict[int, PlaceSample]:
-    groups = np.split(np.argsort(years, kind="stable"), np.cumsum(np.bincount(years)))
-    return {year: sample_places(x[rows], y[rows]) for year, rows in enumerate(groups) if rows.size}
+    present = np.flatnonzero(sizes := np.bincount(years))
+    groups = np.split(np.argsort(years, kind="stable"), np.cumsum(sizes[present]))
+    return {
+        int(t): sample_places(x[rows], y[rows]) for t, rows in zip(present, groups, strict=False)
+    }
 
 
 def pooled(samples: Iterable[PlaceSample]) -> PlaceSample:

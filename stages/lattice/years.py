@@ -2,8 +2,10 @@
 
 import json
 import math
+import threading
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +25,13 @@ from stages.storage import open_parquet, write_table
 DIRECTION: Mapping[Hashable, int] = {"year": 1, "y": -1, "x": 1}
 """The sign of a coordinate's change from one index to the next: rows run south."""
 
+Defer = Callable[[Callable[..., Any]], Callable[..., Any]]
+"""Dask's `delayed`, or for a small lattice a function that leaves a step as it is."""
+
 _FACTS = b"haarcast"
+_SMALL_CELLS = 1024
+_SMALL_TASKS = threading.Lock()
+"""On small arrays, threads lose more by handing over the interpreter than they gain."""
 
 
 @dataclass(frozen=True)
@@ -90,6 +98,13 @@ def unless_unsuitable(function: Callable[..., Any], *args: Any) -> Any:
         return Skipped(str(error))
 
 
+def in_one_step(
+    function: Callable[..., Outcome], *args: Any
+) -> Callable[[YearLattice, Defer], Any]:
+    """A graph for `build_years`. The function gets the lattice and then `args`."""
+    return lambda lattice, defer: defer(unless_unsuitable)(function, lattice, *args)
+
+
 def require_memory(shape: Sequence[int], bytes_per_cell: int, task_bytes: int) -> None:
     if (needed := math.prod(shape) * bytes_per_cell) > task_bytes:
         raise UnsuitableLatticeError(
@@ -110,13 +125,14 @@ def year_lattices(context: Context) -> list[YearLattice]:
 def build_years(
     context: Context,
     schemas: Mapping[str, pa.Schema],
-    graph: Callable[[YearLattice], Any],
+    graph: Callable[[YearLattice, Defer], Any],
     also_from: Sequence[str] = (),
 ) -> Attrs:
     """Write the datasets in `schemas` for each year whose lattice changed.
 
-    `graph` gives a delayed `Outcome` or `Skipped`. `also_from` names other inputs that a year
-    depends on. Each dataset's attrs get the `facts` of each year, and the `skipped` years' reasons.
+    `graph` gives an `Outcome` or `Skipped`, by steps that it passes through its second argument.
+    It must pickle. `also_from` names other inputs that a year depends on. Each dataset's attrs get
+    the `facts` of each year, and the `skipped` years' reasons.
     """
     lattices, inputs = year_lattices(context), [context.inputs[n] for n in ("lattice", *also_from)]
     keys = {
@@ -128,7 +144,7 @@ def build_years(
     for lattice in lattices:
         paths = {n: outs[n].file(year=lattice.year) for n in schemas if lattice.year in stale[n]}
         if paths:
-            writer = delayed(_write)(graph(lattice), paths, dict(schemas))
+            writer = _writer(graph, lattice, paths, dict(schemas))
             tasks += [context.finish_year(name, lattice.year, writer) for name in paths]
     context.compute("years", tasks)
     first = next(iter(outs.values()))
@@ -136,6 +152,27 @@ def build_years(
         year: json.loads(pq.read_schema(first.file(year=year)).metadata[_FACTS]) for year in keys
     }
     return dict.fromkeys(schemas, _summarise(notes, context))
+
+
+def _writer(
+    graph: Callable[[YearLattice, Defer], Any],
+    lattice: YearLattice,
+    paths: dict[str, Path],
+    schemas: dict[str, pa.Schema],
+) -> Any:
+    if math.prod(lattice.grid.shape) > _SMALL_CELLS:
+        return delayed(_write)(graph(lattice, delayed), paths, schemas)
+    return delayed(partial(_write_small, graph, lattice, paths, schemas))()
+
+
+def _write_small(
+    graph: Callable[[YearLattice, Defer], Any],
+    lattice: YearLattice,
+    paths: dict[str, Path],
+    schemas: dict[str, pa.Schema],
+) -> None:
+    with _SMALL_TASKS:
+        _write(graph(lattice, lambda step: step), paths, schemas)
 
 
 def _write(

@@ -38,6 +38,8 @@ from stages.tiling.tiles import index_of
 _PLACE = ["x", "y", "east", "north"]
 _ROW_BYTES, _COVARIATE_BYTES = 200, 40
 _MOST_TASK_ROWS = 1_500_000
+_WORTH_SHARING = 750_000
+"""Tasks that share fewer rows would each read most of the same row groups."""
 _MOST_FAR_ROWS = 50_000
 """More remote rows than this are a region of their own."""
 
@@ -140,7 +142,7 @@ def _search(
     domain = Domain(**attrs["domain"])
     tiles = tiles_of(domain, sample, rows)
     row_bytes = _ROW_BYTES + _COVARIATE_BYTES * len(attrs["covariates"])
-    capacity = min(context.task_bytes // row_bytes, _MOST_TASK_ROWS, rows // 2)
+    capacity = min(context.task_bytes // row_bytes, _MOST_TASK_ROWS, max(rows // 2, _WORTH_SHARING))
     jobs = []
     for whole in tiles_of(domain, sample, rows, capacity):
         own = [tile for tile in tiles if tile.path.startswith(whole.path)]

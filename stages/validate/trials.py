@@ -20,6 +20,8 @@ from stages.validate.declarations import Validate
 MODEL = "model"
 ROLLING_ORIGINS = "rolling_origins"
 _ROWS_IN_ALL_FOLDS = 50_000
+_LEAST_ROWS_A_YEAR = 300
+"""A year with fewer costs a fit as much."""
 _TOO_FEW_PLACES = "no year keeps two places once some are hidden"
 _TOO_FEW_YEARS = "a forecast needs the year before it, one more, and two places in one year"
 
@@ -35,7 +37,8 @@ class Scheme:
 
 def plan_schemes(data: Observations, site: Ints, settings: Validate) -> list[Scheme]:
     """The data must have two places in some year."""
-    count = settings.folds or min(max(_ROWS_IN_ALL_FOLDS // len(data), 1), FOLDS)
+    work = max(len(data), _LEAST_ROWS_A_YEAR * len(np.unique(data.year)))
+    count = settings.folds or min(max(_ROWS_IN_ALL_FOLDS // work, 1), FOLDS)
     side = holdouts.block_side(data)
     by_site = holdouts.site_folds(site, settings.seed)
     by_block = holdouts.block_folds(data, site, side, settings.seed)

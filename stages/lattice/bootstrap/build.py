@@ -7,7 +7,6 @@ from typing import Any, cast
 import numpy as np
 import pyarrow as pa
 import xarray as xr
-from dask.delayed import delayed
 
 from haarcast.arrays import Floats
 from haarcast.lattice.bootstrap import (
@@ -23,6 +22,7 @@ from haarcast.lattice.statistics import Moments
 from stages.contract import Attrs, Context
 from stages.lattice.settings import Bootstrapping
 from stages.lattice.years import (
+    Defer,
     Outcome,
     Skipped,
     YearLattice,
@@ -40,8 +40,6 @@ _SCHEMA = pa.schema(
     | dict.fromkeys(("estimate", "standard_error", "lower", "upper"), pa.float64())
 )
 
-_step = delayed(unless_unsuitable)
-
 
 @dataclass(frozen=True)
 class _MethodResult:
@@ -56,20 +54,21 @@ def build_intervals(settings: Bootstrapping, context: Context) -> Attrs:
     return {"intervals": attrs["intervals"] | {"level": settings.level}}
 
 
-def _graph(settings: Bootstrapping, task_bytes: int, lattice: YearLattice) -> Any:
-    values = _step(_read, lattice, task_bytes)
+def _graph(settings: Bootstrapping, task_bytes: int, lattice: YearLattice, defer: Defer) -> Any:
+    step = defer(unless_unsuitable)
+    values = step(_read, lattice, task_bytes)
     results: dict[str, Any] = {}
     for method in dict.fromkeys(settings.methods):
         if method == "normal":
-            results[method] = _step(_approximate, values, settings)
+            results[method] = step(_approximate, values, settings)
             continue
-        plan = _step(_plan, values, method, settings, task_bytes)
+        plan = step(_plan, values, method, settings, task_bytes)
         batches = [
-            _step(Bootstrap.batch, plan, size, (settings.seed, lattice.year, index))
+            step(Bootstrap.batch, plan, size, (settings.seed, lattice.year, index))
             for index, size in enumerate(batch_sizes(settings.replicates))
         ]
-        results[method] = _step(_conclude, plan, settings.level, *batches)
-    return _step(_outcome, values, results)
+        results[method] = step(_conclude, plan, settings.level, *batches)
+    return step(_outcome, values, results)
 
 
 def _read(lattice: YearLattice, task_bytes: int) -> xr.DataArray:

@@ -2,16 +2,15 @@
 
 import zlib
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
+import pyarrow.compute as pc
 import xarray as xr
-from dask.delayed import delayed
 
 from haarcast.arrays import Floats
 from haarcast.lattice.field import UnsuitableLatticeError
@@ -19,9 +18,10 @@ from haarcast.lattice.gridding import Grid
 from haarcast.lattice.models import Factor, Model
 from haarcast.lattice.specification import Diagnosis, Specification
 from haarcast.lattice.whittle import fit_whittle
-from stages.contract import Attrs, Context
+from stages.contract import Attrs, Context, Stored
 from stages.lattice.settings import Diagnose
 from stages.lattice.years import (
+    Defer,
     Outcome,
     Skipped,
     YearLattice,
@@ -30,6 +30,7 @@ from stages.lattice.years import (
     require_memory,
     unless_unsuitable,
 )
+from stages.storage import open_parquet
 
 _TEXT, _REAL = pa.string(), pa.float64()
 _SCHEMAS = {
@@ -54,31 +55,36 @@ _RESIDUAL_WORDS = {
 
 
 def build_tests(settings: Diagnose, context: Context) -> Attrs:
-    graph = partial(_year_graph, settings, context)
+    graph = partial(_year_graph, settings, context.inputs["residuals"], context.task_bytes)
     attrs = build_years(context, _SCHEMAS, graph, also_from=("residuals",))
     if facts := attrs["tests"]["facts"]:
         context.notice(_overview(list(facts.values()), settings))
     return attrs
 
 
-def _year_graph(settings: Diagnose, context: Context, lattice: YearLattice) -> Any:
+def _year_graph(
+    settings: Diagnose, held_out: Stored, task_bytes: int, lattice: YearLattice, defer: Defer
+) -> Any:
     if skipped := unless_unsuitable(
-        require_memory, lattice.grid.shape, _BYTES_PER_CELL, context.task_bytes
+        require_memory, lattice.grid.shape, _BYTES_PER_CELL, task_bytes
     ):
         return skipped
-    step, calibrated = delayed(unless_unsuitable), partial(_calibrated, settings, lattice.year)
-    paths = [file.path for file in context.inputs["residuals"].of_year(lattice.year)]
+    step, values = defer(unless_unsuitable), defer(YearLattice.read)(lattice)
+    calibrated = partial(_calibrated, step, settings, lattice.year)
+    paths = [file.path for file in held_out.of_year(lattice.year)]
     residuals = calibrated("residuals", step(_of_residuals, lattice.grid, paths))
     data = {
-        name: calibrated(name, step(_of_data, lattice, name, settings.by_axis))
+        name: calibrated(name, step(_of_data, values, name, settings.by_axis))
         for name in settings.models
     }
-    return delayed(_outcome)(data, residuals)
+    return defer(_outcome)(data, residuals)
 
 
-def _calibrated(settings: Diagnose, year: int, name: str, specification: Any) -> Any:
+def _calibrated(
+    step: Callable[..., Any], settings: Diagnose, year: int, name: str, specification: Any
+) -> Any:
     """Seeds depend on nothing but the year, the hypothesis and the batch."""
-    step, seed = delayed(unless_unsuitable), (settings.seed, zlib.crc32(f"{year} {name}".encode()))
+    seed = (settings.seed, zlib.crc32(f"{year} {name}".encode()))
     batches = [
         step(Specification.draw, specification, min(_BATCH, settings.draws - done), (*seed, done))
         for done in range(0, settings.draws, _BATCH)
@@ -86,8 +92,8 @@ def _calibrated(settings: Diagnose, year: int, name: str, specification: Any) ->
     return step(_conclude, specification, *batches)
 
 
-def _of_data(lattice: YearLattice, name: str, by_axis: bool) -> Specification:
-    values = lattice.read().squeeze()
+def _of_data(lattice: xr.DataArray, name: str, by_axis: bool) -> Specification:
+    values = lattice.squeeze()
     return Specification.of(fit_whittle(values.to_numpy(), _model(name, values, by_axis)))
 
 
@@ -110,10 +116,9 @@ def _of_residuals(grid: Grid, paths: list[Path]) -> Specification:
 
 def _gridded_residuals(grid: Grid, paths: list[Path]) -> xr.Dataset:
     """The `mean` and `count` of the hidden sites' standardised residuals, over (y, x)."""
-    names, hidden_sites = ["x", "y", "value", "mean", "sd"], [("scheme", "=", "hidden_sites")]
-    tables = [
-        pq.read_table(p, columns=names, filters=hidden_sites, partitioning=None) for p in paths
-    ]
+    names = ["x", "y", "value", "mean", "sd"]
+    tables = [open_parquet(path).read([*names, "scheme"], use_threads=False) for path in paths]
+    tables = [each.filter(pc.equal(each["scheme"], "hidden_sites")) for each in tables]
     if not any(tables):
         raise UnsuitableLatticeError("validate hid no sites in this year")
     rows = pa.concat_tables(tables)

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import xarray as xr
-from dask.delayed import delayed
 
 from haarcast.lattice.autoregression import fit_autoregression
 from haarcast.lattice.factorisation import factorise
@@ -20,9 +19,9 @@ from stages.lattice.years import (
     Outcome,
     YearLattice,
     build_years,
+    in_one_step,
     require_memory,
     to_table,
-    unless_unsuitable,
 )
 
 _SCHEMA = pa.schema(
@@ -34,9 +33,7 @@ _BYTES_PER_CELL = 240
 
 
 def build_filled(settings: Filling, context: Context) -> Attrs:
-    def graph(lattice: YearLattice) -> Any:
-        return delayed(unless_unsuitable)(_year, lattice, settings, context.task_bytes)
-
+    graph = in_one_step(_year, settings, context.task_bytes)
     return build_years(context, {"filled": _SCHEMA}, graph)
 
 

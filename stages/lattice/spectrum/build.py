@@ -23,6 +23,7 @@ from stages.lattice.years import (
     YearLattice,
     build_years,
     displacements,
+    in_one_step,
     require_memory,
     stack_years,
     to_table,
@@ -45,9 +46,7 @@ _HIGHEST_SPACE_TIME_ORDER = 2
 
 
 def build_spectra(settings: Spectra, context: Context) -> Attrs:
-    def graph(lattice: YearLattice) -> Any:
-        return delayed(unless_unsuitable)(_year, lattice, settings, context.task_bytes)
-
+    graph = in_one_step(_year, settings, context.task_bytes)
     attrs = build_years(context, {"spectra": _SPECTRA, "autoregressions": _TERMS}, graph)
     return attrs | {"space_time_spectra": _build_space_time(settings, context)}
 
