@@ -32,9 +32,9 @@ class Haarcast:
     ----------
     method : {"ensemble", "paper"}
         The default model, or that of Matsuda (2014).
-    frames : "auto" or int
-        How many trees the default model averages. More are smoother and slower. By default 32,
-        or fewer where held-out rows show that they will do.
+    frames : int
+        How many trees the default model averages. More are smoother and slower. It takes a share
+        of them where held-out rows show that this will do.
     seed : int
         Chooses the frames and the rows held out for calibration.
     dynamics : {"ar1", "random_walk"}
@@ -65,7 +65,7 @@ class Haarcast:
         self,
         method: str = "ensemble",
         *,
-        frames: Literal["auto"] | int = "auto",
+        frames: int = 32,
         seed: int = 0,
         dynamics: Literal["ar1", "random_walk"] = "ar1",
         surfaces: Iterable[Surface] = (),
@@ -77,7 +77,7 @@ class Haarcast:
         if screen not in get_args(Action) or not 0 < threshold < np.inf:
             raise ValueError("screen must be 'exclude', 'flag' or 'off', and threshold positive")
         self._screen: tuple[Action, float] = screen, threshold
-        if (not isinstance(frames, str) and frames < 1) or seed < 0:
+        if frames < 1 or seed < 0:
             raise ValueError("frames must be at least 1, and seed at least 0")
         given = Options(
             known_method(method), frames, seed, dynamics, tuple(surfaces), local_kriging, boosting

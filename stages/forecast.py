@@ -8,6 +8,7 @@ from stages.predict.settings import MAP_COLUMNS, TARGET_COLUMNS, Predicting, fil
 
 class Forecast(Predicting):
     horizon: int = Field(1, ge=1, le=200)
+    """How many years ahead."""
 
 
 def _build(settings: Forecast, context: Context) -> Attrs:

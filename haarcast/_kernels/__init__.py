@@ -3,5 +3,5 @@
 `compiling` has the decorator `kernel` and its cache, `lanes` a vector type for small-matrix
 algebra, and `transposing` moves rows of a table into and out of that type. All three lean on
 parts of Numba that may change in any release, so pyproject.toml bounds its version.
-docs/extending.md says how to widen the range.
+docs/reference/extending.md says how to widen the range.
 """

@@ -1,6 +1,6 @@
 """The one place that sets Numba's options, and where compiled code is kept.
 
-Compiling all the kernels takes about a minute, so the machine code is cached. Numba's own
+Compiling all the kernels takes half a minute, so the machine code is cached. Numba's own
 `cache=True` would not do:
 
 - It watches only a kernel's own file. After an edit to a kernel that it calls, or to a constant

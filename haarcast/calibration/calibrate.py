@@ -46,8 +46,8 @@ class Calibration:
     law: ErrorLaw = field(default_factory=ErrorLaw)
     local: LocalPart | None = None
     boosted: boosting.Boosting | None = None
-    enough_frames: int | None = None
-    """The fewest that would predict the held-out rows almost as well."""
+    share_of_frames: float = 1.0
+    """The least that would predict the held-out rows almost as well."""
 
     def plane(self, model: MultiscaleModel) -> Plane:
         """The one in which the parts find their neighbours."""
@@ -90,8 +90,8 @@ def calibrate(
     sites, years = held[0], len(model.summary.years)
     calibration = Calibration(fit_factors(sites, (*held, None)[1], years), local=local)
     needs = zip(held, _LOSSES_TO_FEWER_FRAMES, strict=False)
-    enough = max(each.frames_needed(model.frame_count, loss) for each, loss in needs)
-    calibration = replace(calibration, enough_frames=enough)
+    enough = max(each.share_of_frames(model.frame_count, loss) for each, loss in needs)
+    calibration = replace(calibration, share_of_frames=enough)
     if boost:
         table = _features(model, calibration.plane(model), effects, folds, sites)
         calibration, sites = _boosted(calibration, table, sample, sites, model.seed, boost is True)

@@ -19,7 +19,7 @@ FOLDS = 5
 LEAST_ROWS = 20
 SHARPNESSES = (0.0, 0.8, 1.6)
 _ENOUGH_ROWS = 3000
-_FRAMES = 4
+_FRAMES, _USUAL_FRAMES = 4, 32
 _HOLE_LEVELS = 3
 """A held-out block is this many levels above the spacing of the sites, if there is room."""
 _LEAST_HOLES = 10
@@ -43,13 +43,15 @@ class HeldOut(NamedTuple):
     def select(self, rows: Bools) -> "HeldOut":
         return HeldOut._make(each[rows] for each in self)
 
-    def frames_needed(self, frames: int, loss: float) -> int:
-        """The fewest whose squared error exceeds that of so many by at most a share, `loss`."""
-        if frames <= _FRAMES:
-            return frames
-        of_one = self.frame_noise.sum() / (1 / _FRAMES - 1 / frames)
-        allowed = loss * (self.expected_errors() ** 2).sum()
-        return math.ceil(1 / (1 / frames + allowed / of_one)) if of_one > 0 else 1
+    def share_of_frames(self, frames: int, loss: float) -> float:
+        """The least share of the usual frames that adds no more than `loss` to the squared error.
+
+        `frames` is the number that `frame_noise` is for.
+        """
+        if frames <= _FRAMES or not (noise := self.frame_noise.sum()):
+            return 1.0
+        of_usual = noise / (1 / _FRAMES - 1 / frames) / _USUAL_FRAMES
+        return float(of_usual / (of_usual + loss * (self.expected_errors() ** 2).sum()))
 
     def expected_errors(self) -> Floats:
         """As all the frames would leave them."""

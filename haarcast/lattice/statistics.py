@@ -15,8 +15,7 @@ from haarcast._kernels.compiling import kernel, subkernel
 from haarcast.arrays import Bools, Floats, Ints
 from haarcast.lattice.field import LEAST_PAIRS, Field, autocovariances, half_plane
 
-_LANES = 32
-_BLOCK = 4 * _LANES
+_LANES = 128
 
 
 @dataclass(frozen=True)
@@ -79,30 +78,27 @@ class Moments:
         # With an empty border, a lag is one step along a flat array.
         shape = lattices.shape[1:]
         wider = shape + np.abs(self.lags).max(0, initial=0)
-        size, steps = int(wider.prod()), self.lags @ np.cumprod([1, *wider[:0:-1]])[::-1]
-        length = size + -size % _BLOCK + steps.max(initial=0)
-        flat = np.full((len(lattices), length), np.nan, lattices.dtype)
-        flat[:, :size].reshape(-1, *wider)[:, *map(slice, shape)] = lattices
-        ones, lanes = np.ones(size + -size % _BLOCK, flat.dtype), np.empty((3, _LANES), flat.dtype)
-        _moments(flat, steps, ones, lanes, entries := np.empty((len(flat), 1 + 2 * len(steps))))
+        padded = np.full((len(lattices), *wider), np.nan, lattices.dtype)
+        padded[:, *map(slice, shape)] = lattices
+        steps = self.lags @ np.array(padded.strides[1:]) // padded.itemsize
+        flat, lanes = padded.reshape(len(padded), -1), np.empty((3, _LANES), padded.dtype)
+        entries = np.empty((len(flat), 1 + 2 * len(steps)))
+        _moments(flat, steps, np.ones_like(flat[0]), lanes, entries)
         entries[:, 0] = self.mean + self.sd * entries[:, 0]
         return entries
 
 
 @kernel
 def _moments(lattices: Floats, steps: Ints, ones: Floats, lanes: Floats, entries: Floats) -> None:
-    """Each row of `lattices` is one of them, flat, and is centred in place.
-
-    `ones` is as long as the whole blocks that hold its cells, beyond which a row has NaN.
-    """
+    """Each row of `lattices` is one of them, flat, and is centred in place."""
     for row in range(len(lattices)):
-        flat = lattices[row, : len(ones)]
+        flat = lattices[row]
         entries[row, 0] = _pair_means(flat, ones, lanes)[0]
         for cell in range(len(flat)):
             flat[cell] -= entries[row, 0]
         variance = _pair_means(flat, flat, lanes)[0]
         for lag, step in enumerate(steps):
-            product, gap = _pair_means(flat, lattices[row, step:], lanes)
+            product, gap = _pair_means(flat[:-step], flat[step:], lanes)
             entries[row, 1 + lag] = product / variance
             entries[row, 1 + len(steps) + lag] = gap / variance
 
@@ -117,18 +113,14 @@ def _pair_means(first: Floats, second: Floats, lanes: Floats) -> tuple[float, fl
     products, gaps, pairs = lanes[0], lanes[1], lanes[2]
     for i in range(_LANES):
         products[i] = gaps[i] = pairs[i] = zero
-    for start in range(0, len(first), _BLOCK):
-        a, b = first[start:], second[start:]
-        for i in range(_LANES):
-            products_here, gaps_here, pairs_here = products[i], gaps[i], pairs[i]
-            for block in range(_BLOCK // _LANES):
-                j = i + block * _LANES
-                product, gap = a[j] * b[j], a[j] - b[j]
-                present = not np.isnan(product)
-                products_here += product if present else zero
-                gaps_here += gap * gap if present else zero
-                pairs_here += one if present else zero
-            products[i], gaps[i], pairs[i] = products_here, gaps_here, pairs_here
+    for start in range(0, len(first), _LANES):
+        a, b = first[start : start + _LANES], second[start : start + _LANES]
+        for i in range(len(a)):
+            product, gap = a[i] * b[i], a[i] - b[i]
+            present = not np.isnan(product)
+            products[i] += product if present else zero
+            gaps[i] += gap * gap if present else zero
+            pairs[i] += one if present else zero
     of_products = of_gaps = count = 0.0
     for i in range(_LANES):
         of_products, of_gaps = of_products + products[i], of_gaps + gaps[i]

@@ -18,7 +18,6 @@ DRAWS = 199
 _LEAST_CELLS = 30
 _LEAST_PAIRS = 15
 _CELLS_AT_ONCE = 2**17
-_TOLERANCE = 3e-3
 _FAR_STARTS = (2.0, 3.0, SEARCH_LIMIT)
 
 
@@ -216,12 +215,12 @@ def _search(sampling: Tapered | Masked, observed: Floats) -> Floats:
     bounds = [(-SEARCH_LIMIT, SEARCH_LIMIT)] * len(model.names)
     # In standard errors, as a longer first step can land where the deviance is flat, and stay.
     spread = np.full(len(bounds), 0.5 / np.sqrt(len(observed)))
-    best = minimise(deviance, 0 * spread, bounds, spread, _TOLERANCE)
+    best = minimise(deviance, 0 * spread, bounds, spread)
     if isinstance(sampling, Masked):  # What a mask leaks can make a second minimum, further out.
         first = np.arange(len(bounds)) < len(model.factors[0].terms)
         for start in np.outer(_FAR_STARTS, first / first.sum()):
             if deviance(start, gradient=False)[0] < best.deviance:
-                best = minimise(deviance, start, bounds, spread, _TOLERANCE)
+                best = minimise(deviance, start, bounds, spread)
     return best.point
 
 

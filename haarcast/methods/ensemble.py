@@ -41,7 +41,7 @@ from haarcast.trend.boosting import lightgbm_problem
 from haarcast.trend.covariates import Covariate
 
 _TAIL_OF_THE_YEARLY_MEAN = 0.3
-_USUAL_FRAMES, _FEWEST_FRAMES = 32, 4
+_FEWEST_FRAMES = 4
 _VERY_MANY_SITES = 100_000
 _NO_REPEATS = (
     "Hardly any site has two values, so the default model cannot split the nugget into a site's "
@@ -77,7 +77,7 @@ class Ensemble(Method):
                 sample.select(sample.year >= survey.summary.years[-years]),
                 survey.domain,
                 lambda effects: survey.summary_without(effects).select(slice(-years, None)),
-                frame_count=_USUAL_FRAMES if options.frames == "auto" else options.frames,
+                frame_count=options.frames,
                 seed=options.seed,
                 random_walk=options.dynamics == "random_walk",
             )
@@ -99,7 +99,7 @@ class Ensemble(Method):
         problem = lightgbm_problem() if fit.effects.slopes and options.boosting else None
         switches = options.local_kriging, False if problem else options.boosting
         model, calibration = calibrate(fit.model, fit.effects, fit.sample, fit.core, *switches)
-        model, years = _with_frames_needed(model, calibration, options), model.summary.years
+        model, years = _with_frames_needed(model, calibration), model.summary.years
         notices = {
             _NO_REPEATS: not fit.has_repeats,
             _RECENT_ONLY.format(years[0]): years != summary.years,
@@ -235,22 +235,16 @@ def _parts_missed(
         yield _TOO_FEW.format("boosting") if fit.effects.slopes else _NO_COVARIATES
 
 
-def _with_frames_needed(
-    model: MultiscaleModel, calibration: Calibration, options: Options
-) -> MultiscaleModel:
+def _with_frames_needed(model: MultiscaleModel, calibration: Calibration) -> MultiscaleModel:
     """A map cannot show one frame's small cells among very many sites, so only the error counts.
 
     In a single year, trees with little weight need few frames. Forecasts lean on them alone.
     """
-    frames, very_many = model.frame_count, max(model.summary.counts) > _VERY_MANY_SITES
-    if options.frames == "auto":
-        local, is_panel = calibration.local, len(model.summary.years) > 1
-        if local and not is_panel:
-            weight = 1 - (local.site_weight + local.hole_weight) / 2
-            frames = min(math.ceil(frames * 2 * weight**2), frames)
-        elif very_many and not local:
-            frames = calibration.enough_frames or frames
-        frames = max(frames, _FEWEST_FRAMES)
+    local, very_many = calibration.local, max(model.summary.counts) > _VERY_MANY_SITES
+    share = calibration.share_of_frames if very_many and not local else 1.0
+    if local and len(model.summary.years) == 1:
+        share = 2 * (1 - (local.site_weight + local.hole_weight) / 2) ** 2
+    frames = min(max(math.ceil(model.frame_count * share), _FEWEST_FRAMES), model.frame_count)
     for_variances = (4 if frames > 12 else 2) if very_many else model.most_variance_frames
     return replace(model, frame_count=frames, most_variance_frames=for_variances)
 

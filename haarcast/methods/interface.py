@@ -35,7 +35,7 @@ YEARS_TO_EXTEND = 6
 @dataclass(frozen=True)
 class Options:
     method: str = "ensemble"
-    frames: Literal["auto"] | int = "auto"
+    frames: int = 32
     seed: int = 0
     dynamics: Literal["ar1", "random_walk"] = "ar1"
     surfaces: tuple[Surface, ...] = ()

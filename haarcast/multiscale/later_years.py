@@ -121,7 +121,7 @@ def misfits(model: MultiscaleModel, rows: Observations, summary: YearlySummary) 
             yield f"its mean is {found:.4g} where {mean:.4g} was expected"
     # Where the law has drifted, every recent year gains, and a new fit would not change that.
     gains = (_gain_alone(model, rows, summary, at) for at in range(len(summary.years))[:0:-1])
-    least = _CHANGE_PER_ROW + _BY_CHANCE / max(np.count_nonzero(rows.year == year), 1)
+    least = _CHANGE_PER_ROW + _BY_CHANCE / max(int((rows.year == year).sum()), 1)
     if (gain := next(gains, 0.0)) > least and all(gain > 2 * g + least for g in islice(gains, 2)):
         yield "a fit to that year alone explains its pattern better"
 

@@ -20,11 +20,21 @@ _SHARED = (("map_covariates", Mapped, SOURCE_STAGE), ("through", Frozen, "fit"))
 Model = TypeVar("Model", bound=BaseModel)
 
 
-class _TopLevel(Settings):
+class TopLevel(Settings):
+    """`catalog.yaml` says what to read and how to run each stage. Paths are relative to it.
+
+    An unknown or repeated key is an error. It may have 256,000 bytes, 20 levels of nesting and
+    50,000 values, and its encoding is found as a text source's is.
+    """
+
     version: Literal[1, "1"]
+    """Of this format."""
     source: dict[str, Any]
+    """The data."""
     output: str = Field("data/output", min_length=1)
+    """The folder for the results."""
     stages: dict[str, dict[str, Any] | None] | None = None
+    """A block for each stage. One that is left out runs with its defaults."""
 
 
 @dataclass(frozen=True)
@@ -38,7 +48,7 @@ class Catalog:
 
 def read_catalog(path: Path, stages: Sequence[Stage]) -> Catalog:
     document = read_document(path)
-    top = _validate(_TopLevel, document.data, document, ())
+    top = _validate(TopLevel, document.data, document, ())
     blocks = top.stages or {}
     _check_stage_names(blocks, [stage.name for stage in stages], document)
     settings = {
@@ -48,6 +58,11 @@ def read_catalog(path: Path, stages: Sequence[Stage]) -> Catalog:
         for stage in stages
     }
     return Catalog(path.parent.resolve(), _output(path, top), _share_keys(settings, document))
+
+
+def shared_keys(settings: type[Settings]) -> list[str]:
+    """Those of a stage's keys that are given in another block."""
+    return [key for key, kind, _ in _SHARED if issubclass(settings, kind)]
 
 
 def _share_keys(settings: dict[str, Settings], document: Document) -> dict[str, Settings]:
@@ -66,10 +81,10 @@ def _share_keys(settings: dict[str, Settings], document: Document) -> dict[str, 
 def read_output_folder(path: Path) -> Path:
     """Find the results without judging the settings, which may be in the middle of an edit."""
     document = read_document(path)
-    return _output(path, _validate(_TopLevel, document.data, document, ()))
+    return _output(path, _validate(TopLevel, document.data, document, ()))
 
 
-def _output(path: Path, top: _TopLevel) -> Path:
+def _output(path: Path, top: TopLevel) -> Path:
     return (path.parent / Path(top.output).expanduser()).resolve()
 
 

@@ -74,7 +74,12 @@ def init(
     ],
     keys: Annotated[
         list[str] | None,
-        typer.Option("--set", metavar="KEY=VALUE", help="Give a key, such as value or crs."),
+        typer.Option(
+            "--set",
+            metavar="KEY=VALUE",
+            help="Give the column for x, y, value, year or site (or none), or the key crs, "
+            "transform, covariates, sites, or one on how to read the files.",
+        ),
     ] = None,
     force: Annotated[bool, typer.Option("--force", help="Replace an existing catalog.")] = False,
     path: CatalogOption = DEFAULT_CATALOG,
@@ -220,10 +225,22 @@ def write_example(
     sites: Annotated[int, typer.Option(min=1, metavar="N", help="Number of sites.")] = 600,
     years: Annotated[int, typer.Option(min=1, metavar="N", help="Number of years.")] = 8,
     seed: Annotated[int, typer.Option(min=0, metavar="N", help="The random seed.")] = 0,
+    messy: Annotated[
+        bool,
+        typer.Option(
+            "--messy", help="Write the tutorial's flawed spreadsheet and districts, and no catalog."
+        ),
+    ] = False,
 ) -> None:
-    """Write a simulated panel of prices, with its catalog."""
+    """Write a simulated panel of prices, with its catalog. No file is overwritten."""
     from pipeline.cli.simulate import CATALOG_NAME, write_panel
 
+    if messy:
+        from pipeline.cli.messy import WORKBOOK, write_messy
+
+        rows = write_messy(folder, sites, years, seed)
+        say(f"Wrote {rows:,} simulated rows. Next, in {folder}: haarcast init {WORKBOOK}")
+        return
     rows = write_panel(folder, sites, years, seed)
     say(f"Wrote {rows:,} simulated rows. Next: haarcast run --catalog {folder / CATALOG_NAME}")
 

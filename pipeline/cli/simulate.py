@@ -42,7 +42,8 @@ LEVELS = "log  # a single year has no returns"
 
 def write_panel(folder: Path, sites: int, years: int, seed: int) -> int:
     """Write the files and their catalog into `folder`, and return the number of rows."""
-    _check_vacant(folder)
+    # Other years' files would not be overwritten, but the new catalog would read them.
+    check_vacant(folder, (CATALOG_NAME, "prices_*.csv", "prices_*.parquet"))
     suffix = "csv" if sites * years <= MAX_CSV_ROWS else "parquet"
     transform = RETURNS if years > 1 else LEVELS
     text = CATALOG.format(sites=sites, years=years, seed=seed, suffix=suffix, transform=transform)
@@ -57,11 +58,9 @@ def write_panel(folder: Path, sites: int, years: int, seed: int) -> int:
     return rows
 
 
-def _check_vacant(folder: Path) -> None:
+def check_vacant(folder: Path, patterns: Iterable[str]) -> None:
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file. Name a folder to simulate into.")
-    # Other years' files would not be overwritten, but the new catalog would read them.
-    patterns = (CATALOG_NAME, "prices_*.csv", "prices_*.parquet")
     if found := [path.name for pattern in patterns for path in sorted(folder.glob(pattern))]:
         raise InputError(
             f"{folder} already holds {abridge(found)}. Choose another folder, or remove them."

@@ -17,7 +17,7 @@ _YEARS = 6
 _SITES_FOR_TILES = 12_000
 _QUICK = "diagnose: {draws: 19}, bootstrap: {replicates: 20}, validate: {origins: 1}"
 _PROJECTS = (
-    (300, "{frames: 2, local_kriging: true}", ()),
+    (300, "{frames: 2, local_kriging: true, through: 2015}", ()),
     (300, "{method: paper, surfaces: [C, d, rho]}", ("predict", "forecast")),
     (_SITES_FOR_TILES, "{frames: 1}", ("forecast", "areas")),
 )

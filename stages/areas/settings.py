@@ -12,11 +12,18 @@ class Averaging(Reading, Mapped):
     block: ClassVar[str] = "stages.areas"
 
     path: str | None = None
+    """A vector file of polygons, in any system. By default the map's outline, named `all`."""
     id: str | None = Field(default=None, coerce_numbers_to_str=True)
+    """The column that names the areas. By default the row number."""
     weights: Literal["area", "sites"] = "area"
+    """`sites` counts each place with data once. An area without one goes by `area`."""
     base_year: int | None = None
+    """The year whose index is 100; by default the first. Under `log_return` it may be the year
+    before that."""
     horizon: int = Field(1, ge=0, le=20)
+    """How many years ahead."""
     coverage: float = Field(0.95, gt=0, lt=1)
+    """Of the intervals."""
 
     @model_validator(mode="after")
     def _id_has_a_file(self) -> Self:

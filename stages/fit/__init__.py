@@ -8,12 +8,12 @@ PARAMETERS = Dataset(
     "parameters",
     "Estimates with their standard errors",
     (
-        Column("model", "The fit that the estimate belongs to"),
-        Column("name", "The parameter"),
+        Column("model", "mean, yearly, space_time, ensemble, covariates, boosting or forecast"),
+        Column("name", "The parameter; for a category, covariate=category"),
         Column("year", "The year that it describes; null if it holds for all"),
         Column("cell_size", "The side of the cells that it describes, in planar units"),
         Column("estimate", "The estimate"),
-        Column("standard_error", "Null at a bound, or where the likelihood is flat"),
+        Column("standard_error", "Null at a bound, on a flat likelihood, and for the calibration"),
         Column("status", "ok, at bound or not converged"),
     ),
 )

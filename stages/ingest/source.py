@@ -33,10 +33,15 @@ class Columns(Settings):
     """The source's name for the column in each role."""
 
     x: str = "x"
+    """The longitude or easting."""
     y: str = "y"
+    """The latitude or northing."""
     value: str
+    """What is measured. With `{year}` in the name, a column for each year."""
     year: str | None = None
+    """A year or a date. Without it, each file is one period."""
     site: str | None = None
+    """An id that follows a site over the years."""
 
     @property
     def by_role(self) -> dict[str, str]:
@@ -81,18 +86,30 @@ class Source(Reading):
     """Where the measurements are and how to read them."""
 
     path: str | Annotated[tuple[str, ...], Field(min_length=1)]
+    """A file, folder or pattern, or a list of them."""
     format: Literal["mlit"] | None = None
+    """For Japan's official land prices, which need no `columns`."""
     columns: Columns
+    """The column in each role."""
     sites: SiteFile | None = None
+    """A table of sites, for rows that have an id and no coordinates: a path or a block."""
     crs: str | None = None
+    """Any system that PROJ knows. By default the files' own, or else plain planar numbers."""
     transform: Literal["none", "log", "log_return"] = "none"
+    """`log_return` is 100 times a site's yearly change in log value."""
     years: tuple[Year, Year] | None = None
+    """The first and last year to keep, after the transform."""
     covariates: tuple[str, ...] = ()
+    """Columns that help to predict the value."""
     categorical: tuple[str, ...] = ()
+    """Those covariates whose numbers are codes."""
+    # No part of what `ingest` is built from. The catalog hands it to the stages that use it.
     map_covariates: CovariateFiles | None = Field(default=None, exclude=True)
-    """No part of what `ingest` is built from. The catalog hands it to the stages that use it."""
+    """The covariates on maps: a raster or table, or a block with one for each covariate."""
     missing: tuple[FiniteFloat | str, ...] = ()
+    """Numbers or words that mean no data in a coordinate, value or covariate."""
     max_rejected: float = Field(default=0.2, ge=0, le=1)
+    """The share of faulty rows beyond which the run stops."""
 
     @property
     def paths(self) -> tuple[str, ...]:

@@ -17,7 +17,9 @@ STAGE = Stage(
     inputs=("screened", "replaced", "parameters", "messages"),
     outputs=(
         Dataset(
-            "predictions", "Kriged values at the targets, or each year's sites", TARGET_COLUMNS
+            "predictions",
+            "Kriged values at the targets or each year's sites, beside their own columns",
+            TARGET_COLUMNS,
         ),
         Dataset("maps", "Kriged values on a grid near the data", MAP_COLUMNS),
     ),

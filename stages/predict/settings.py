@@ -13,8 +13,12 @@ from stages.readers.reading import TargetFile
 
 class Predicting(Mapped):
     targets: TargetFile | None = None
+    """A file of places: a path or a block. By default each year's sites, and for forecasts the last
+    year's."""
     coverage: float = Field(0.95, gt=0, lt=1)
+    """The share of new observations that `lower` to `upper` should hold."""
     map_cells: int = Field(20_000, ge=100, le=4_000_000)
+    """Roughly how many cells each year's map has."""
 
 
 def files_read(settings: Predicting, folder: Path) -> list[Path]:

@@ -30,12 +30,19 @@ class Reading(Settings):
     """Where the keys are in the catalog, for messages."""
 
     encoding: str | None = None
+    """Any that Python knows, such as `cp1250`. A byte-order mark overrides it."""
     delimiter: str | None = None
+    """`tab`, a space, or a sign such as `;` in quotes."""
     decimal: Literal[".", ","] | None = None
+    """The decimal mark."""
     dates: Dates | None = None
+    """How to read dates that do not state their year."""
     brackets: Literal["negative", "positive"] | None = None
+    """What a number such as `(12.5)` is."""
     sheet: str | None = Field(default=None, coerce_numbers_to_str=True)
+    """The sheet to read in a workbook."""
     layer: str | None = Field(default=None, coerce_numbers_to_str=True)
+    """The layer in a GeoPackage, or the file in a zip archive."""
 
     @field_validator("encoding")
     @classmethod
@@ -60,6 +67,7 @@ class OwnFile(Reading):
     """One file: its path alone, or a block that also says how to read it."""
 
     path: str
+    """The file."""
 
     @model_validator(mode="before")
     @classmethod

@@ -12,7 +12,9 @@ from stages.ingest import POINTS, REJECTED
 
 class ScreenSettings(Frozen):
     action: Literal["exclude", "flag", "off"] = "exclude"
+    """Leave suspects out, list them and use them, or look for none."""
     threshold: FiniteFloat = Field(8.0, gt=0)
+    """The robust standard deviations that make a gross error."""
 
     @field_validator("action", mode="before")
     @classmethod

@@ -7,8 +7,12 @@ from stages.contract import Column, Dataset, Settings
 
 class Validate(Settings):
     origins: int = Field(3, ge=0, le=100)
+    """How many of the last years to forecast."""
     folds: int | None = Field(None, ge=1, le=5)
+    """How many fifths of the sites, and of the blocks, to hide in turn. By default all five up to
+    10,000 rows, and fewer on large data or long records."""
     seed: int = Field(0, ge=0)
+    """Chooses the hidden sites and blocks."""
 
 
 _SCHEME = Column("scheme", "How rows were hidden: hidden_sites, hidden_blocks or rolling_origins")

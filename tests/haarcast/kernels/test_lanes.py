@@ -5,11 +5,12 @@ import pytest
 from numba.core.errors import TypingError
 from numpy.testing import assert_allclose, assert_array_equal
 
+from haarcast._kernels import transposing
 from haarcast._kernels.compiling import kernel
 from haarcast._kernels.lanes import LANES, in_all_lanes, load, root, store
-from haarcast._kernels.transposing import gather, scatter
 
 WIDTHS = [1, 2, 3, 4, 5, 7, 8, 13]
+gather, scatter = kernel(transposing.gather), kernel(transposing.scatter)
 
 
 @kernel

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from haarcast.multiscale.fitting import _generalised_least_squares, _likelihood, _rounded
+from haarcast.multiscale.fitting import _generalised_least_squares, _rounded, likelihood_of
 from haarcast.multiscale.layout import OUTER_LEVELS, lay_out
 from haarcast.multiscale.model import FLOOR, JITTER, MultiscaleModel
 from haarcast.multiscale.objective import Objective, Parametrisation
@@ -70,7 +70,7 @@ class Case:
 
     def objective(self):
         window = Window(self.model, self.years, self.years)
-        return Objective(self.form, [_likelihood(window, self.data, self.model.frames)], 3)
+        return Objective(self.form, [likelihood_of(window, self.data, self.model.frames)], 3)
 
 
 @pytest.fixture(
