@@ -6,7 +6,7 @@ INSTALL := $(BIN)/pip install --quiet --no-compile --editable
 # Python compiles only the modules that get imported, and must be free to keep the result.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test lint dev
+.PHONY: run test lint docs dev
 
 run: .venv/.installed
 	$(BIN)/haarcast run
@@ -19,6 +19,10 @@ lint: dev
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+docs: dev
+	$(BIN)/python docs/make_reference.py
+	$(BIN)/mkdocs build --strict
 
 dev: .venv/.installed-dev
 

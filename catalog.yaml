@@ -1,4 +1,4 @@
-# Runs every stage on the simulated panel in data/sample/. All keys are in docs/catalog.md.
+# Runs every stage on the simulated panel in data/sample/. All keys are in docs/reference/catalog.md.
 version: 1
 
 source:                       # ingest writes points, rejected and readings

@@ -5,8 +5,14 @@ import sys
 import time
 from pathlib import Path
 
-SHARED = Path(__file__).resolve().parents[2] / "shared"
 HAARCAST = str(Path(sys.executable).with_name("haarcast"))
+
+
+def data_folder(words, usage):
+    """The one word of the command line that names it."""
+    if len(words) != 1 or not Path(words[0]).is_dir():
+        sys.exit(f"{usage}\nDATA is the folder that docs/methods/accuracy.md describes.")
+    return Path(words[0]).resolve()
 
 
 def timed_run(folder, *words):

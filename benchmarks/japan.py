@@ -1,62 +1,63 @@
-"""Run 40 years of all Japan's land prices, and compare its Tokyo area with a run on that alone.
+"""The yearly routine on all of Japan's land prices: what adding 2022 costs under `through: 2020`.
 
-Usage: python benchmarks/japan.py
+Usage: python benchmarks/japan.py DATA
 """
 
 import json
-import re
+import shutil
+import sys
 import tempfile
-import zlib
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import SHARED, timed_run
+from common import data_folder, timed_run
 
 COLUMNS = {"x": "lon", "y": "lat", "year": "year", "value": "price", "site": "site"}
-SOURCE = {"path": "in.parquet", "columns": COLUMNS, "crs": "EPSG:4326", "transform": "log_return"}
+SOURCE = {"path": "*.parquet", "columns": COLUMNS, "crs": "EPSG:4326", "transform": "log_return"}
+STAGES, REPEATS = ("predict", "forecast"), 3
+RESULTS = ("predictions", "maps", "forecasts", "forecast_maps", "parameters", "suspects")
 
 
-def project(folder, prices, targets=None):
-    folder.mkdir()
-    prices.to_parquet(folder / "in.parquet")
-    catalog = {"version": 1, "source": SOURCE}
-    if targets is not None:
-        targets.to_parquet(folder / "targets.parquet")
-        catalog["stages"] = {"predict": {"targets": "targets.parquet"}}
+def project(folder, prices):
+    folder.mkdir(exist_ok=True)
+    for year, rows in prices.groupby("year"):
+        rows.to_parquet(folder / f"{year}.parquet")
+    catalog = {"version": 1, "source": SOURCE, "stages": {"fit": {"through": 2020}}}
     (folder / "catalog.yaml").write_text(json.dumps(catalog))
     return folder
 
 
-def hidden_site_error(folder, known, targets):
-    timed_run(project(folder, known, targets), "predict")
-    rows = pd.read_parquet(folder / "data/output/predictions")
-    return np.sqrt(((rows["truth"] - rows["mean"]) ** 2).mean())
+def hashes(folder):
+    record = json.loads((folder / "data/output/catalog.lock.json").read_text())["datasets"]
+    return {file["path"]: file["sha256"] for name in RESULTS for file in record[name]["files"]}
 
 
-def main(root):
-    prices = pd.read_parquet(SHARED / "data" / "japan_land_prices.parquet")
-    tokyo = pd.read_csv(SHARED / "data" / "tokyo_land_prices.csv", dtype={"site": str})
-    in_tokyo = prices.site.isin(tokyo.site)
-    hidden = prices.site.map(lambda site: zlib.crc32(site.encode()) % 5 == 0)
-    before = prices[["site", "year", "price"]].assign(year=prices.year + 1)
-    pairs = prices[hidden & in_tokyo].merge(before, on=["site", "year"], suffixes=("", "_before"))
-    pairs = pairs[pairs.year.between(2009, 2013)]
-    targets = pairs[["lon", "lat", "year"]].assign(
-        truth=100 * np.log(pairs.price / pairs.price_before)
-    )
-    alone = hidden_site_error(root / "alone", prices[~hidden & in_tokyo], targets)
-    within = hidden_site_error(root / "within", prices[~hidden], targets)
-    print(f"Tokyo RMSE alone {alone:.4f}, within Japan {within:.4f}, ratio {within / alone:.3f}")
-    print(f"run forecast: {timed_run(project(root / 'all', prices), 'forecast')[0]:.1f} s")
-    seconds, log = timed_run(root / "all")
-    print(
-        f"the other stages: {seconds:.1f} s",
-        *re.findall(r"\w+: (?:done in \S+ s|Skipped.*)", log),
-        sep="\n  ",
-    )
+def written(folder):
+    files = (folder / "data/output").glob("predictions/*/*")
+    return {(path.parent.name, path.stat().st_mtime_ns) for path in files}
+
+
+def main(root, prices):
+    earlier, ratios = project(root / "earlier", prices[prices.year < 2022]), []
+    timed_run(earlier, *STAGES)
+    for repeat in range(REPEATS):
+        whole, _ = timed_run(scratch := project(root / f"whole-{repeat}", prices), *STAGES)
+        folder = shutil.copytree(earlier, root / f"added-{repeat}")
+        idle, _ = min(timed_run(folder, *STAGES) for _ in range(2))
+        before = written(folder)
+        added, _ = timed_run(project(folder, prices[prices.year == 2022]), *STAGES)
+        ratios.append(added / whole)
+        print(
+            f"whole {whole:.1f} s, idle {idle:.1f} s, adding 2022 {added:.1f} s; "
+            f"{len(before & written(folder))} years untouched; the same bytes as the whole: "
+            f"{hashes(folder) == hashes(scratch)}",
+            flush=True,
+        )
+    print(f"median ratio {np.median(ratios):.2f}")
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as scratch:
-        main(Path(scratch))
+    path = data_folder(sys.argv[1:], __doc__) / "japan_land_prices.parquet"
+    with tempfile.TemporaryDirectory() as name:
+        main(Path(name), pd.read_parquet(path))

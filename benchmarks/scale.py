@@ -1,9 +1,10 @@
 """Time and memory of whole runs on large simulated panels.
 
 Usage: python benchmarks/scale.py FOLDER CASE...
-A case is SITES[,town|,year][,workers=N][,limit=SIZE], such as 5000000,town. `town` moves nine
-sites in ten into one town; `year` keeps a ninetieth of the rows of all years but one.
-FOLDER needs about 350 bytes a row, and each case is removed after its run.
+A case is SITES[,town|,year|,smooth][,workers=N][,limit=SIZE], such as 5000000,town. `town` moves
+nine sites in ten into one town; `year` keeps a ninetieth of the rows of all years but one; `smooth`
+is one year of a smooth field, which needs local kriging. FOLDER needs about 400 bytes a row, and
+each case is removed after its run.
 """
 
 import re
@@ -13,6 +14,7 @@ import sys
 import time
 from pathlib import Path
 
+import numpy as np
 import psutil
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -37,7 +39,24 @@ def thin_other_years(table, year):
     )
 
 
+def write_smooth_field(folder, sites):
+    """Waves down to ten spacings long, with hardly any noise."""
+    rng = np.random.default_rng(0)
+    places, value = rng.random((sites, 2)), 0.01 * rng.standard_normal(sites)
+    for cycles in np.geomspace(2, sites**0.5 / 10, 60):
+        wave = 2 * np.pi * cycles * np.exp(2j * np.pi * rng.random())
+        value += np.cos(places @ [wave.real, wave.imag] + 2 * np.pi * rng.random()) / cycles**0.5
+    folder.mkdir()
+    table = pa.table({"x": places[:, 0], "y": places[:, 1], "value": value})
+    pq.write_table(table, folder / "field.parquet", 500_000)
+    source = "{path: field.parquet, columns: {value: value}}"
+    (folder / "catalog.yaml").write_text(f"version: 1\nsource: {source}\n")
+
+
 def prepare(folder, sites, skew):
+    if skew == "smooth":
+        write_smooth_field(folder, int(sites))
+        return
     words = ["simulate", folder, "--sites", sites, "--years", str(YEARS)]
     subprocess.run([HAARCAST, *words], check=True, capture_output=True)
     for path in sorted(folder.glob("*.parquet")) if skew else ():
@@ -97,6 +116,10 @@ def run_case(root, case):
     needed = sum(seconds[stage] for stage in TO_FORECAST)
     print(
         f"  to forecast: {rows / needed:,.0f} rows a second, {needed / reading:.0f} times reading"
+    )
+    estimates = pq.read_table(folder / "data/output/parameters").to_pylist()
+    print(
+        "  local weight", *(row["estimate"] for row in estimates if row["name"] == "local_weight")
     )
     shutil.rmtree(folder)
     return total

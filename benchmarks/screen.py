@@ -1,6 +1,6 @@
 """What the screen finds in mistyped prices, what it takes from clean data, and what it costs.
 
-Usage: python benchmarks/screen.py typos [TRANSFORM...] | clean | cost [SITES]
+Usage: python benchmarks/screen.py typos DATA [TRANSFORM...] | clean DATA | cost [SITES]
 """
 
 import json
@@ -8,15 +8,14 @@ import re
 import subprocess
 import sys
 import tempfile
-import zlib
 from itertools import product
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import HAARCAST, SHARED, timed_run
+from cases import is_hidden
+from common import HAARCAST, data_folder, timed_run
 
-DATA = SHARED / "data"
 PRICES = {"x": "lon", "y": "lat", "year": "year", "value": "price", "site": "site"}
 BLOCKS = {"x": "longitude", "y": "latitude", "value": "median_house_value"}
 LEVELS = ("none", "log")
@@ -40,23 +39,24 @@ def run(root, stage, source, stages=None):
     return lambda name: pd.read_parquet(folder / "out" / name)
 
 
-def tokyo(transform):
+def tokyo(data, transform):
     """Prices to learn from, and the true values at a hidden fifth of the sites, 2009 to 2013."""
-    prices = pd.read_csv(DATA / "tokyo_land_prices.csv", dtype={"site": str})
+    prices = pd.read_csv(data / "tokyo_land_prices.csv", dtype={"site": str})
     prices = prices[prices.year.between(2009 - (transform == "log_return"), 2013)]
     prices = prices.sort_values(["site", "year"])
     truth = prices.price if transform == "none" else np.log(prices.price)
     if transform == "log_return":
         follows = prices.groupby("site").year.diff() == 1
         truth = 100 * truth.groupby(prices.site).diff().where(follows)
-    hidden = prices.site.map(lambda site: zlib.crc32(site.encode()) % 5 == 0)
+    hidden = is_hidden(prices.site)
     targets = prices.assign(truth=truth)[hidden].dropna(subset="truth")
     return prices[~hidden].reset_index(drop=True), targets[["lon", "lat", "year", "truth"]]
 
 
-def typos(root, *transforms):
-    for transform in transforms or ("log_return", "log", "none"):
-        known, targets = tokyo(transform)
+def typos(root, *words):
+    data = data_folder(words[:1], __doc__)
+    for transform in words[1:] or ("log_return", "log", "none"):
+        known, targets = tokyo(data, transform)
         rng = np.random.default_rng(0)
         wrong = rng.choice(len(known), len(known) // 200, replace=False)
         factors = np.ones(len(known))
@@ -78,11 +78,12 @@ def typos(root, *transforms):
             )
 
 
-def clean(root):
+def clean(root, *words):
+    data = data_folder(words, __doc__)
     for name, columns, transforms, covariates in CLEAN:
         for transform in transforms:
             for chosen in [[], covariates] if covariates else [[]]:
-                source = {"path": str(DATA / name), "columns": columns, "covariates": chosen}
+                source = {"path": str(data / name), "columns": columns, "covariates": chosen}
                 source |= {
                     "transform": transform,
                     "crs": "EPSG:4326" if "lon" in columns["x"] else None,

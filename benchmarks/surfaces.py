@@ -1,6 +1,6 @@
 """Check the surface of rho against a simulated truth, and fit it to Tokyo land prices.
 
-Usage: python benchmarks/surfaces.py [simulated | tokyo] [--pictures FOLDER]
+Usage: python -m benchmarks.surfaces simulated | tokyo DATA [--pictures FOLDER]
 """
 
 import argparse
@@ -11,9 +11,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import yaml
-from common import SHARED, timed_run
 from scipy.spatial import KDTree
 
+from benchmarks.common import data_folder, timed_run
 from haarcast.matsuda.whittle import fit_years
 from tests.haarcast.matsuda.simulated import Truth, Wave, simulate_cells
 
@@ -27,7 +27,6 @@ CASES = (
     ("C and rho vary", VARYING_C_AND_RHO, 4000, 5, ["C", "rho"]),
     ("C and rho vary", VARYING_C_AND_RHO, 4000, 5, ["C", "d", "rho"]),
 )
-PRICES = SHARED / "data" / "tokyo_land_prices.csv"
 PERIODS = ((2004, 2008), (2009, 2013))
 TOKYO_STATION = (139.767, 35.681)
 CENTRE_KM = 10
@@ -50,10 +49,10 @@ def check_replicates(label, truth, sites, years, surfaces):
         )
 
 
-def fit_tokyo(years, surfaces):
+def fit_tokyo(path, years, surfaces):
     """Seconds of the whole command, the space-time estimates and the surfaces."""
     source = {
-        "path": str(PRICES),
+        "path": str(path),
         "columns": {"x": "lon", "y": "lat", "year": "year", "value": "price", "site": "site"},
         "crs": "EPSG:4326",
         "transform": "log_return",
@@ -99,11 +98,11 @@ def draw(grid, path):
     figure.savefig(path, dpi=80)
 
 
-def check_tokyo(pictures):
-    prices = pd.read_csv(PRICES, dtype={"site": str})
+def check_tokyo(path, pictures):
+    prices = pd.read_csv(path, dtype={"site": str})
     for surfaces in (["rho"], ["C", "rho"], ["C", "d", "rho"]):
         for first, last in PERIODS:
-            seconds, estimates, grid = fit_tokyo((first, last), surfaces)
+            seconds, estimates, grid = fit_tokyo(path, (first, last), surfaces)
             print(f"{first}-{last}, surfaces of {', '.join(surfaces)}: {seconds:.1f} s")
             print(
                 "  "
@@ -116,11 +115,13 @@ def check_tokyo(pictures):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("only", nargs="?", choices=["simulated", "tokyo"])
+    parser.add_argument("part", choices=["simulated", "tokyo"])
+    parser.add_argument("data", nargs="*")
     parser.add_argument("--pictures", type=Path, help="a folder for maps; needs matplotlib")
     arguments = parser.parse_args()
-    if arguments.only != "tokyo":
+    if arguments.part == "simulated":
         for case in CASES:
             check_replicates(*case)
-    if arguments.only != "simulated":
-        check_tokyo(arguments.pictures)
+    else:
+        folder = data_folder(arguments.data, __doc__)
+        check_tokyo(folder / "tokyo_land_prices.csv", arguments.pictures)

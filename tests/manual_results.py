@@ -1,14 +1,13 @@
 """What each page's Python examples should give, worked out without haarcast.
 
 A check gets the names that the page defined, and runs in the folder of the sample. The lattice
-pages draw unit white noise, whose correlations are 0 and whose spectrum is flat.
+page draws unit white noise, whose correlations are 0 and whose spectrum is flat.
 """
 
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.spatial.distance import cdist
 
 
 def stored(dataset):
@@ -19,7 +18,19 @@ def prices(year):
     return pd.read_csv(f"data/sample/prices_{year}.csv", index_col="site")
 
 
-def readme(page):
+def notebook(page):
+    suspects, ahead, quantiles = page.shown[0], *page.shown[-2:]
+    assert suspects[["row", "used"]].to_numpy().tolist() == [[7, False]]
+    truth = page.depth(page.east, page.north, 2025).ravel()
+    errors = page.now["mean"].to_numpy() - truth
+    assert errors.std() < 0.1
+    assert (np.abs(errors) < 1.96 * page.now.sd_surface).mean() > 0.9
+    coming = page.depth(6.0, 4.0, np.array([2026, 2027]))
+    assert ((ahead.lower < coming) & (coming < ahead.upper)).all()
+    assert quantiles[0] < (truth > 12).mean() < quantiles[2] < 1.3 * quantiles[0]
+
+
+def export(page):
     loaded, returns = page.forecasts.to_dataframe(), 100 * np.log(prices(2018) / prices(2017)).price
     assert_array_equal(loaded["mean"], stored("forecasts")["mean"])
     assert set(loaded.year) == {2019, 2020}
@@ -27,33 +38,6 @@ def readme(page):
     assert ahead["mean"].corr(returns) > 0.3
     assert ahead.lower.mean() < returns.mean() < ahead.upper.mean()
 
-
-def library(page):
-    last = prices(2018)
-    sites, values = np.c_[last.lon * 71.3, last.lat * 111.2], last.price.to_numpy() / 1000
-    now = page.now.sel(year=2018)
-    nearby = values[cdist(np.c_[now.x, now.y], sites).argsort()[:, :5]]
-    assert (nearby.min(axis=1) < now["mean"]).all()
-    assert (now["mean"] < nearby.max(axis=1)).all()
-
-    table, average = page.shown[:2]
-    own = values[cdist(table[["x", "y"]], sites).argmin(axis=1)]
-    assert page.ahead.year.values.tolist() == [2019, 2020]
-    assert len(table) == len(last)
-    assert np.median(np.abs(table["mean"] / own - 1)) < 0.1
-    assert float(average) == pytest.approx(stored("forecasts")["mean"].mean())
-
-    assert dict(page.draws.sizes) == {"draw": 500, "year": 1, "place": 50}
-    assert np.corrcoef(page.draws.mean("draw")[0], page.rows.price[:50])[0, 1] > 0.8
-    assert float(page.chance) == ((page.draws.to_numpy() > 150).sum(axis=2) > 25).mean()
-
-    edges = np.linspace(50.0, 50.55, 11), np.linspace(10.0, 10.9, 13)
-    counts, sums = (np.histogram2d(last.lat, last.lon, edges, weights=w)[0] for w in (None, values))
-    assert_array_equal(page.counts, counts[::-1])
-    assert_allclose(page.lattice, (1000 * sums / np.where(counts, counts, np.nan))[::-1])
-
-
-def export(page):
     rows, radius = stored("predictions"), 6_378_137
     assert_allclose(page.places["mean"], rows["mean"])
     assert_allclose(page.places.geometry.x, radius * np.radians(rows.x))
@@ -65,54 +49,17 @@ def export(page):
     assert_allclose(page.band, page.latest)
 
 
-def bootstrap(page):
-    lattice, found = page.lattice, page.found
-    error, centred = 1 / np.sqrt(lattice.size), lattice - lattice.mean()
-    for each in (found, *page.others):
-        assert each.estimate[0] == pytest.approx(lattice.mean())
-        assert each.upper[0] - each.lower[0] == pytest.approx(2 * 1.96 * error, rel=0.3)
-
-    names, lags = np.array(found.statistic.names), found.statistic.entry_lags
-    (down,) = found.estimate[(names == "correlogram") & (lags == [1, 0]).all(axis=1)]
-    assert down == pytest.approx((centred[1:] * centred[:-1]).mean() / lattice.var(), abs=0.003)
-    truth = np.where(names == "variogram", 2, 0)
-    assert ((found.lower < truth) & (truth < found.upper)).mean() > 0.8
-
-    assert page.median.estimate == pytest.approx(np.median(lattice))
-    assert page.median.standard_error == pytest.approx(np.sqrt(np.pi / 2) * error, rel=0.25)
-
-
-def diagnostics(page):
-    p_values, (variance, north, west) = page.shown
-    assert 0.01 < min(p_values.values()) <= max(p_values.values()) <= 1
-    assert variance.value == pytest.approx(1, abs=0.08)
-    # The fit tapers with a cosine bell, which multiplies variances by 35/18 for each axis.
-    bell = np.outer(*(np.hanning(n + 1)[1:] for n in page.lattice.shape))
-    tapered, error = bell * (page.lattice - page.lattice.mean()), 35 / 18 / np.sqrt(bell.size)
-    assert (north.name, west.name) == ("north", "west")
-    for axis, estimate in enumerate((north, west)):
-        correlation = (tapered * np.roll(tapered, 1, axis)).sum() / (tapered**2).sum()
-        assert estimate.value == pytest.approx(correlation, abs=0.01)
-        assert estimate.standard_error == pytest.approx(error, rel=0.1)
-
-
-def spectra(page):
+def lattice(page):
     assert page.band.estimate.mean() == pytest.approx(np.nanvar(page.lattice), rel=0.02)
     assert ((page.band.lower < 1) & (page.band.upper > 1)).mean() > 0.8
-    assert page.ahead.mean.shape == (42, 62)
     assert len(page.filled.mean) >= np.isnan(page.lattice).sum()
     # No neighbour says anything about white noise, so each prediction is the mean.
-    for each in (page.filled, page.ahead):
-        assert np.sqrt(np.mean(each.mean**2)) < 0.15
-    for each in (page.filled, page.ahead, page.best, page.factors):
-        assert np.mean(each.variance) == pytest.approx(1, abs=0.1)
+    assert np.sqrt(np.mean(page.filled.mean**2)) < 0.15
+    assert np.mean(page.filled.variance) == pytest.approx(1, abs=0.1)
+    assert 0.01 < min(page.p_values.values()) <= max(page.p_values.values()) <= 1
+    assert page.median.estimate == pytest.approx(np.nanmedian(page.lattice))
+    error = np.sqrt(np.pi / 2 / page.lattice.size)
+    assert page.median.standard_error == pytest.approx(error, rel=0.25)
 
 
-CHECKS = {
-    "README.md": readme,
-    "bootstrap.md": bootstrap,
-    "diagnostics.md": diagnostics,
-    "export.md": export,
-    "library.md": library,
-    "spectra.md": spectra,
-}
+CHECKS = {"notebook.md": notebook, "export.md": export, "lattice.md": lattice}

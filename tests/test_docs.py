@@ -19,16 +19,18 @@ import typer.main
 import yaml
 from typer.testing import CliRunner
 
+from docs import make_reference
 from pipeline.catalog import read_catalog
 from pipeline.cli import app
 from pipeline.execution.probe import PACKAGES
 from stages import STAGES
 from tests.manual_results import CHECKS
+from tests.released.surface import NAMES
 from tests.runs.processes import MAIN
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-EXTENDING = ROOT / "docs/extending.md"
+EXTENDING = ROOT / "docs/reference/extending.md"
 FENCE = re.compile(r"^( *)```(\w*)\n(.*?)^\1```$", re.MULTILINE | re.DOTALL)
 
 # A page whose Python needs other data than the sample names the test that runs it.
@@ -140,6 +142,17 @@ def test_the_example_stage_works_once_added_as_described(tmp_path):
     points = pd.read_parquet(folder / "data/output/points").astype({"year": int})
     highest = points.groupby("year").value.nlargest(3)
     assert geopandas.read_parquet(folder / "peaks.parquet").value.tolist() == highest.tolist()
+
+
+def test_the_generated_pages_are_current():
+    for path, written in make_reference.pages().items():
+        assert text(path) == written, "run `make docs`"
+
+
+def test_the_reference_lists_every_released_name():
+    listed = re.findall(r"^::: (\S+)", text(ROOT / "docs/reference/library.md"), re.MULTILINE)
+    for name in (each.replace("haarcast:", "haarcast.estimator:") for each in NAMES):
+        assert name.replace(":", ".").startswith(tuple(listed)), name
 
 
 def anchors(page):

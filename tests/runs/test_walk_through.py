@@ -1,4 +1,4 @@
-"""docs/mlit.md, step by step, on a simulated file in MLIT's layout."""
+"""docs/tasks/mlit.md, step by step, on a simulated file in MLIT's layout."""
 
 import pandas as pd
 import yaml
@@ -6,7 +6,7 @@ import yaml
 from tests.stages.mlit_files import history, write_csv_edition
 from tests.test_docs import ROOT, blocks, commands, haarcast
 
-PAGE = ROOT / "docs/mlit.md"
+PAGE = ROOT / "docs/tasks/mlit.md"
 
 
 def test_from_the_download_to_next_years_prices(tmp_path, monkeypatch):

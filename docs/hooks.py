@@ -1,0 +1,22 @@
+"""For MkDocs: equations become MathML when the site is built, so that it fetches no script."""
+
+import re
+from html import unescape
+
+from latex2mathml.converter import convert
+
+_EQUATION = re.compile(
+    r"^```math\n(?P<block>.*?)\n```$|^```.*?^```$|`[^`\n]*`|\$(?P<inline>[^$\n]+)\$",
+    re.MULTILINE | re.DOTALL,
+)
+
+
+def on_page_markdown(markdown, **_):
+    return _EQUATION.sub(_as_mathml, markdown)
+
+
+def _as_mathml(found):
+    """Code is matched only to be left alone."""
+    if found["block"]:
+        return f"<div>{convert(found['block'], display='block')}</div>"
+    return unescape(convert(found["inline"])) if found["inline"] else found[0]
