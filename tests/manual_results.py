@@ -25,8 +25,10 @@ def notebook(page):
     errors = page.now["mean"].to_numpy() - truth
     assert errors.std() < 0.1
     assert (np.abs(errors) < 1.96 * page.now.sd_surface).mean() > 0.9
-    coming = page.depth(6.0, 4.0, np.array([2026, 2027]))
-    assert ((ahead.lower < coming) & (coming < ahead.upper)).all()
+    coming = page.depth(ahead.x, ahead.y, ahead.index.get_level_values("year"))
+    assert len(ahead) == 400
+    assert (ahead["mean"] - coming).std() < 0.15
+    assert coming.between(ahead.lower, ahead.upper).mean() > 0.95
     assert quantiles[0] < (truth > 12).mean() < quantiles[2] < 1.3 * quantiles[0]
 
 
