@@ -21,6 +21,7 @@ from subprocess import DEVNULL, PIPE
 import numpy as np
 import pandas as pd
 from common import HAARCAST
+from truth import gaussian_panel
 
 CHECKOUT = Path(__file__).resolve().parents[1]
 WARM_UP = 5000, 6
@@ -44,6 +45,15 @@ def call(command, *words, folder=None, environment=None):
 
 def simulate(folder, sites, years):
     call(HAARCAST, "simulate", folder, "--sites", str(sites), "--years", str(years))
+    return folder
+
+
+def stations(folder, sites, years):
+    """A network that never changes, in one file."""
+    folder.mkdir()
+    gaussian_panel(0, sites, years, smoothness=0.5).to_csv(folder / "stations.csv", index=False)
+    source = "{path: stations.csv, columns: {x: x, y: y, value: value, year: year, site: site}}"
+    (folder / "catalog.yaml").write_text(f"version: 1\nsource: {source}\n")
     return folder
 
 
@@ -119,6 +129,7 @@ def main():
     parser.add_argument("--sites", type=int, default=500_000)
     parser.add_argument("--stages", nargs="*", default=["predict", "forecast"])
     parser.add_argument("--years", type=int, default=10)
+    parser.add_argument("--stations", action="store_true", help="no site enters or leaves")
     parser.add_argument("--error", action="store_true")
     parser.add_argument("--first-run", action="store_true")
     parser.add_argument("--repeats", type=int, default=3)
@@ -128,6 +139,8 @@ def main():
     given = parser.parse_args()
     if not (other := shutil.which(given.other)):
         parser.error(f"{given.other} is not a command")
+    if given.error and given.stations:
+        parser.error("--error scores simulated prices, not --stations")
     if given.repeats < 1:
         parser.error("--repeats must be at least 1")
     commands = {"this": HAARCAST, "other": Path(other).absolute()}
@@ -142,7 +155,9 @@ def main():
         call(HAARCAST, "compile")
         call(other, "run", *words, folder=simulate(Path(root, "warm-up"), *WARM_UP))
         print(f"{given.sites:,} simulated sites, {given.years} years: run {' '.join(words)}")
-        panel = simulate(Path(root, "panel"), given.sites, given.years)
+        panel = (stations if given.stations else simulate)(
+            Path(root, "panel"), given.sites, given.years
+        )
         print_medians(**take_turns(commands, panel, words, given.repeats))
         if given.error:
             print_errors(commands, panel, flags)

@@ -28,7 +28,7 @@ def compiling_reported() -> AbstractContextManager[None]:
     """Say when kernels start to compile, and then how far that has come."""
     stream, done, last = sys.stderr, 0, time.monotonic()
 
-    def report() -> None:
+    def report(_will_be_cached: bool) -> None:
         nonlocal done, last
         if not done:
             say("Compiling kernels. They are cached, so only a first run waits for this.", stream)

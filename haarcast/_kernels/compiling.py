@@ -81,8 +81,9 @@ class _Announcer(event.Listener):
     """Numba raises this event only when the cache lacks a function, be it ours or another's."""
 
     def on_start(self, started: Any) -> None:
-        if started.data["dispatcher"].py_func.__module__.startswith("haarcast."):
-            announce_compiling()
+        compiled = started.data["dispatcher"]
+        if compiled.py_func.__module__.startswith("haarcast."):
+            announce_compiling(compiled.stats.cache_path is not None)
 
     def on_end(self, ended: Any) -> None:
         pass

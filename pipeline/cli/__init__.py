@@ -13,6 +13,7 @@ import typer
 from pipeline.catalog import read_catalog
 from pipeline.cli import listing
 from pipeline.execution import runner
+from pipeline.execution.compiler import compiling_shared
 from pipeline.execution.executor import limit_blas_threads
 from pipeline.execution.resources import WAIT_SECONDS, Resources, parse_size
 from pipeline.execution.staleness import select, survey
@@ -152,7 +153,7 @@ def run(
         reasons = survey(stages, catalog, Store(catalog.output), forced)
         typer.echo(listing.format_stages(listing.stage_entries(reasons)))
         return
-    with compiling_reported():
+    with compiling_reported(), compiling_shared(resources):
         built = runner.run(stages, catalog, resources, forced, scheduler)
     say(f"Results are in {catalog.output}" if built else "Nothing to do.")
 
@@ -163,7 +164,7 @@ def fill_cache(context: typer.Context) -> None:
     """Compile the kernels now, as when building a container, so that no run has to."""
     from pipeline.cli.warm_up import compile_kernels
 
-    with compiling_reported():
+    with compiling_reported(), compiling_shared(Resources()):
         compile_kernels(context.obj)
     say("The kernels are compiled.")
 
