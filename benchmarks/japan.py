@@ -34,8 +34,19 @@ def hashes(folder):
 
 
 def written(folder):
-    files = (folder / "data/output").glob("predictions/*/*")
-    return {(path.parent.name, path.stat().st_mtime_ns) for path in files}
+    """Each year of predictions, with the times of its files and its map's."""
+    output = folder / "data/output"
+    return {
+        (
+            year.name,
+            *sorted(
+                f.stat().st_mtime_ns
+                for n in RESULTS[:2]
+                for f in (output / n / year.name).iterdir()
+            ),
+        )
+        for year in (output / "predictions").iterdir()
+    }
 
 
 def main(root, prices):

@@ -237,6 +237,10 @@ class Context(Protocol):
     def task_bytes(self) -> int:
         """The memory that one task may use. It must never change a result beyond rounding."""
 
+    @property
+    def threads(self) -> int:
+        """How many threads a lone task may use: the workers here, or 1 on a cluster."""
+
     def destination(self, dataset: str) -> Destination:
         """Where to write one of the stage's outputs, given its name."""
 

@@ -154,7 +154,7 @@ class Ensemble(Method):
     ) -> Iterator[tuple[Window, Totals]]:
         for window in plan_windows(self.multiscale, tile.years):
             if not coarse:
-                yield window, window.totals(*tile.residuals, tile.x, tile.y)
+                yield window, window.totals(*tile.residuals, tile.x, tile.y, tile.rows.threads)
                 continue
             yield window, subtrees.tile_totals(window, *tile.residuals, coarse, tile.x, tile.y)
             coarse = [

@@ -79,6 +79,8 @@ class TileRows(NamedTuple):
     years: Years
     read: Callable[[Box], Iterable[Observations]]
     """The rows of those years in any box, in batches. With several tiles, each is of one year."""
+    threads: int = 1
+    """How many a prediction may use, each with a task's memory."""
 
     def batches(self, margin: float = 0.0) -> Iterable[Observations]:
         """The rows in the tile, and within that share of its side."""

@@ -6,6 +6,7 @@ windows. A year's window depends on nothing but that year and the years with dat
 
 import math
 from collections.abc import Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import groupby
@@ -29,6 +30,7 @@ from haarcast.multiscale.model import (
 )
 from haarcast.multiscale.passes import Means, Pass, Roughness, Totals, Variances, over_whole
 from haarcast.observations import Observations, as_places, distinct
+from haarcast.quadtree.frames import Frame
 
 WINDOW_YEARS = 12
 _STRIDE = 6
@@ -145,14 +147,23 @@ class Window:
         wanted = place[len(data) :]
         return Panel(all_x, all_y, totals, sums, np.bincount(wanted, None, shape[0]) > 0), wanted
 
-    def totals(self, data: Observations, counts: Floats, x: Floats, y: Floats) -> Totals:
-        """At distinct targets, from all the window's data at once."""
+    def totals(
+        self, data: Observations, counts: Floats, x: Floats, y: Floats, threads: int = 1
+    ) -> Totals:
+        """At distinct targets, from all the window's data at once. Threads change no digit."""
         panel, place = self.panel(data, x, y, counts)
         totals = Totals.zeros(len(place), len(self.columns.years))
-        for number, frame in enumerate(self.model.frames):
+
+        def solve(frame: Frame, passes: Sequence[Pass]) -> tuple[list[Floats], Ints]:
             layout = lay_out(panel, frame, self.model.profile.depth)
-            values = [over_whole(quantity, layout) for quantity in self.passes(number)]
-            totals.add(values, layout.leaf[place], np.arange(len(place)))
+            return [over_whole(quantity, layout) for quantity in passes], layout.leaf[place]
+
+        passes = map(self.passes, range(self.model.frame_count))
+        with ThreadPoolExecutor(threads) as pool:
+            for values, leaves in (pool.map if threads > 1 else map)(
+                solve, self.model.frames, passes
+            ):
+                totals.add(values, leaves, np.arange(len(place)))
         return totals
 
     def components(self, totals: Totals) -> Components:

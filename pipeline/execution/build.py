@@ -67,6 +67,10 @@ class Build:
     def task_bytes(self) -> int:
         return self.executor.task_bytes
 
+    @property
+    def threads(self) -> int:
+        return self.executor.threads
+
     def destination(self, dataset: str) -> Destination:
         if all(output.name != dataset for output in self.stage.outputs):
             raise ValueError(f"{self.stage.name} does not declare the output {dataset!r}")

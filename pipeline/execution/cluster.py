@@ -41,6 +41,7 @@ class Cluster:
     checks: "_Checks"
     task_bytes: int
     wait_seconds: float
+    threads: int = 1
     remote_bytes: int = 0
     _scheduler_bytes: int = 0
     _workers_checked: float = 0.0

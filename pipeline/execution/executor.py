@@ -24,6 +24,10 @@ class Executor(Protocol):
         """The memory that one task may use."""
 
     @property
+    def threads(self) -> int:
+        """How many a lone task may use."""
+
+    @property
     def remote_bytes(self) -> int:
         """The resident memory of the other processes at work, as last seen."""
 
@@ -35,7 +39,7 @@ class Executor(Protocol):
 class Threads:
     """The default: this process alone."""
 
-    workers: int
+    threads: int
     task_bytes: int
     remote_bytes: int = 0
 
@@ -48,9 +52,9 @@ class Threads:
             done = len(state["finished"])
             progress(done, done + sum(len(state[k]) for k in ("ready", "waiting", "running")))
 
-        pa.set_cpu_count(self.workers)
+        pa.set_cpu_count(self.threads)
         release_freed_memory()
-        with _pool(self.workers) as pool, Callback(posttask=after_task):
+        with _pool(self.threads) as pool, Callback(posttask=after_task):
             return list(compute_graph(*tasks, scheduler="threads", pool=pool))
 
 

@@ -99,6 +99,8 @@ def _predict(settings: Predicting, context: Context, request: PlaceRequest, maps
     tilings = read_tilings(fitted, [s for s in spans if stale & set(s.predicted)], context)
     krigers = smooth_coarse_levels(tilings, context)
     jobs = [job for each in krigers for job in _jobs(each, requests, style, context)]
+    threads = max(context.threads // max(len(jobs), 1), 1)
+    jobs = [replace(job, kriger=replace(job.kriger, threads=threads)) for job in jobs]
     with lightgbm_required():
         context.compute("krige", [delayed(job.run)() for job in jobs])
     never_negative = style.transform == "none" and not points.attrs["has_negatives"]

@@ -26,6 +26,8 @@ class Kriger:
 
     tiling: Tiling
     scratch: Path
+    threads: int = 1
+    """Those that other tasks leave idle."""
 
     @property
     def method(self) -> Method:
@@ -48,7 +50,8 @@ class Kriger:
             Messages(np.load(cells), np.asarray(np.load(numbers, mmap_mode="r")))
             for cells, numbers in map(self._paths, range(len(self.tiling.files)))
         ]
-        return self.method.predict(self.tiling.rows(tile), coarse, east, north, self.years)
+        rows = self.tiling.rows(tile)._replace(threads=self.threads)
+        return self.method.predict(rows, coarse, east, north, self.years)
 
     def parts(
         self, targets: Sequence[SpatialIndex], context: Context
