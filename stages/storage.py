@@ -1,10 +1,6 @@
 """Writing Parquet, and reading back only the row groups that touch a box."""
 
-import os
-import shutil
-import uuid
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from itertools import groupby
 from pathlib import Path
@@ -15,6 +11,7 @@ import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
 from haarcast.quadtree.tiles import EVERYWHERE, Box
+from stages.files import written_aside
 
 ROW_GROUP_ROWS = 16_384
 NO_YEAR = -1
@@ -43,26 +40,6 @@ def write_table(table: pa.Table, path: Path) -> None:
 def open_parquet(path: Path) -> pq.ParquetFile:
     """Reading ahead suits remote stores. On a disk it only costs copies and threads."""
     return pq.ParquetFile(path, pre_buffer=False)
-
-
-def link(source: Path, target: Path) -> None:
-    """Give a file a second name, or else copy it."""
-    with written_aside(target) as aside:
-        try:
-            os.link(source, aside)
-        except OSError:  # Some file systems have no hard links.
-            shutil.copyfile(source, aside)
-
-
-@contextmanager
-def written_aside(path: Path) -> Iterator[Path]:
-    """A hidden name to write to, which becomes `path` if the writing succeeds."""
-    aside = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
-    try:
-        yield aside
-        aside.replace(path)
-    finally:
-        aside.unlink(missing_ok=True)
 
 
 @dataclass(frozen=True, eq=False)

@@ -216,7 +216,7 @@ class Ensemble(Method):
     def bytes_per_row(self, used: int, predicted: int) -> int:
         trees = super().bytes_per_row(used, max(predicted, UNOBSERVED_YEARS) + 1)
         local, boosted = self.calibration.local, self.calibration.boosted
-        context = 32 * (len(boosted.numeric) + 4) * (predicted + 1) if boosted else 0
+        context = 16 * (boosted.width + 5) * (predicted + 1) if boosted else 0
         return trees + (150 + 50 * used) * bool(local) + context
 
     @property

@@ -125,7 +125,8 @@ class EnsembleTile:
             return None, None
         shape = (len(self.x), len(self._kriged_years))
         kriged = Kriged(np.zeros(shape), np.ones(shape), *np.zeros((2, len(self.x))))
-        around = np.zeros((len(self.x), 3 + 2 * len(self._numeric)))
+        boosted = self.calibration.boosted
+        around = np.zeros((len(self.x), boosted.width if boosted else 0))
         todo, (data, counts) = np.flatnonzero(~self._repeated), self.residuals
         box, plane = self.rows.tile.with_margin(MARGIN), self.calibration.plane(self.model)
         reach = self._look(data, counts, todo, kriged, around, all_sets=False)
@@ -136,7 +137,7 @@ class EnsembleTile:
             far, far_counts = merge_repeats(map(self.effects.removed_from, more), self._numeric)
             data, counts = Observations.join([data, far]), np.append(counts, far_counts)
             reach = self._look(data, counts, todo, kriged, around, all_sets=True)
-        return kriged, around if self.calibration.boosted else None
+        return kriged, around if boosted else None
 
     def _look(
         self,

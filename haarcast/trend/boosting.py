@@ -129,6 +129,11 @@ class Boosting:
             booster.model_to_string(), unit, numeric, tuple((gains / (gains.sum() or 1)).tolist())
         )
 
+    @property
+    def width(self) -> int:
+        """How many numbers `surroundings` gives for each target."""
+        return 3 + 2 * len(self.numeric)
+
     def correction(self, design: Floats, known: Floats, linear: Floats, absorbed: Floats) -> Floats:
         """At a site with data, the surface has `absorbed` a share of its own rows' corrections."""
         booster, site = _booster(self.trees), np.flatnonzero(absorbed)

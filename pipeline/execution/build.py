@@ -12,7 +12,7 @@ from pipeline import reporter
 from pipeline.execution.executor import Executor
 from pipeline.execution.staleness import same_code_and_settings
 from pipeline.store import Store, flush
-from pipeline.store.checkpoints import YearCheckpoints, link
+from pipeline.store.checkpoints import YearCheckpoints
 from pipeline.store.hashing import digest, hash_file
 from pipeline.store.lockfile import (
     YEAR,
@@ -23,6 +23,7 @@ from pipeline.store.lockfile import (
     is_parquet,
 )
 from stages.contract import Attrs, Column, Dataset, Destination, Origin, Stage, Stored
+from stages.files import link
 
 
 @dataclass
@@ -85,6 +86,7 @@ class Build:
         raise ValueError(f"{self.stage.name} does not declare a single file {dataset!r}")
 
     def stale_years(self, dataset: str, keys: Mapping[int, str]) -> list[int]:
+        self.destination(dataset)
         self._year_keys[dataset] = {int(year): keys[year] for year in sorted(keys)}
         kept = self.kept_years.setdefault(dataset, set())
         checkpoints = self._checkpoints(dataset)

@@ -12,10 +12,10 @@ from pipeline.errors import suggest
 from pipeline.init.draft import Guess, catalog_text
 from pipeline.init.guesses import Ask, Request, guess_source
 from stages.contract import InputError
+from stages.files import written_aside
 from stages.ingest.source import Columns
 from stages.readers.paths import display_name, find_files, year_in_name
 from stages.readers.reading import Reading
-from stages.storage import written_aside
 
 _SETTABLE = (
     *Columns.model_fields,

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from pipeline.store.hashing import hash_file
+from stages.files import link
 
 _HASHES = "hashes.json"
 
@@ -51,11 +52,3 @@ class YearCheckpoints:
         for entry in self.folder.iterdir():
             if entry.name not in names:
                 shutil.rmtree(entry)
-
-
-def link(source: Path, target: Path) -> None:
-    target.parent.mkdir(parents=True, exist_ok=True)
-    try:
-        target.hardlink_to(source)
-    except OSError:  # The file system has no hard links.
-        shutil.copy2(source, target)

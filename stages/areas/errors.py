@@ -14,8 +14,9 @@ from haarcast.multiscale.posterior import Terms
 from haarcast.observations import merge_repeats
 from haarcast.quadtree.tiles import Tile
 from stages.contract import Context
+from stages.files import written_aside
 from stages.filter.messages import SHARE_FOR_ROWS, Tiling
-from stages.storage import SpatialIndex, written_aside
+from stages.storage import SpatialIndex
 from stages.tiling.tiles import plan_tiles
 
 _NODE_COLUMNS = ("_east", "_north", "area", "weight", "size", "spacing")

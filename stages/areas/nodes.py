@@ -27,6 +27,7 @@ _NODES = 60_000
 _MOST_PER_SITE = 8.0
 _SAMPLE_SIZE = 50_000
 _TASKS = 16
+_POLYGONS_AT_ONCE, _BOXES_AT_ONCE = 16, 100_000
 _NEIGHBOURS = 8
 _LEAST_CELLS = 48
 _QUARTERS = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
@@ -53,41 +54,60 @@ class Density:
         return self._tree.query(points, [k])[0][:, 0], (np.pi * self.sampled_share / k) ** 0.5
 
 
-def polygon_nodes(shape: Any, density: Density, per_site: float) -> Floats:
-    """Rows of east, north, weight, the side of the cell, and the spacing of the sites."""
-    shapely.prepare(shape)
-    corner, extent = np.array(shape.bounds[:2]), np.ptp(np.reshape(shape.bounds, (2, 2)), axis=0)
-    counts = np.round(extent / extent.min()).clip(max=_LEAST_CELLS).astype(np.int64)
-    largest, found = shape.area / _LEAST_CELLS, []
-    while (extent / counts).prod() > largest and counts.prod() <= 2 * _LEAST_CELLS:
-        counts *= 2  # All these cells would be split anyway.
-    size, cells = extent / counts, np.argwhere(np.ones(counts, np.bool_))
+def polygon_nodes(shapes: Shapes, density: Density, per_site: float) -> tuple[Ints, Floats]:
+    """Each node's polygon, and its east, north, weight, side, and the spacing of the sites.
+
+    The polygons are refined together, a level at a time.
+    """
+    shapely.prepare(shapes)
+    corner, largest = shapely.bounds(shapes)[:, :2], shapely.area(shapes) / _LEAST_CELLS
+    sizes, grids = zip(*map(_first_grid, shapes), strict=True)
+    owner = np.arange(len(shapes)).repeat([len(each) for each in grids])
+    size, cells, owners, found = np.array(sizes), np.concatenate(grids), [], []
     inside = np.zeros(len(cells), np.bool_)
     while len(cells):
-        low, side = corner + cells * size, size.prod() ** 0.5
-        boxes, meets = shapely.box(*low[~inside].T, *(low[~inside] + size).T), inside.copy()
-        meets[~inside], inside[~inside] = shapely.intersects(shape, boxes), shape.covers(boxes)
-        cells, low, inside = cells[meets], low[meets], inside[meets]
-        radius, ratio = density.around(low + size / 2)
+        low, meets = corner[owner] + cells * size[owner], inside.copy()
+        for own in np.array_split(np.flatnonzero(~inside), len(cells) // _BOXES_AT_ONCE + 1):
+            boxes = shapely.box(*low[own].T, *(low[own] + size[owner[own]]).T)
+            meets[own] = shapely.intersects(shapes[owner[own]], boxes)
+            inside[own] = shapely.covers(shapes[owner[own]], boxes)
+        cells, owner, low, inside = cells[meets], owner[meets], low[meets], inside[meets]
+        side, (radius, ratio) = (
+            size.prod(axis=1)[owner] ** 0.5,
+            density.around(low + size[owner] / 2),
+        )
         # The sites may be denser in a corner, though by no more than the distance allows.
         least_spacing = ratio * np.maximum(radius - side / 2, radius / 2)
-        split = (side**2 > largest) | (side**2 * per_site > 2 * least_spacing**2)
-        split &= inside.any() or len(cells) < _MOST_BOXES / 4
-        centre, share = _parts(shape, low[~split], size, inside[~split])
-        sizes = np.full(len(share), side), ratio * radius[~split]
-        found.append(np.column_stack([centre, share * side**2, *sizes])[share > 0])
+        split = (side**2 > largest[owner]) | (side**2 * per_site > 2 * least_spacing**2)
+        split &= ((np.bincount(owner, inside) > 0) | (np.bincount(owner) < _MOST_BOXES / 4))[owner]
+        done, own = ~split, owner[~split]
+        centre, share = _parts(shapes[own], low[done], size[own], inside[done])
+        columns = [centre, share * side[done] ** 2, side[done], ratio * radius[done]]
+        found.append(np.column_stack(columns)[share > 0])
+        owners.append(own[share > 0])
         cells = (2 * cells[split, None] + _QUARTERS).reshape(-1, 2)
-        inside, size = inside[split].repeat(4), size / 2
-    if len(nodes := np.concatenate(found)):
-        return nodes
-    point = shapely.get_coordinates(shape.point_on_surface())
-    return np.column_stack([point, 1.0, 0.0, 0.0])
+        owner, inside, size = owner[split].repeat(4), inside[split].repeat(4), size / 2
+    owners.append(missed := np.setdiff1d(np.arange(len(shapes)), np.concatenate(owners)))
+    points = shapely.get_coordinates(shapely.point_on_surface(shapes[missed]))
+    found.append(np.column_stack([points, np.tile([1.0, 0.0, 0.0], (len(missed), 1))]))
+    return np.concatenate(owners), np.concatenate(found)
 
 
-def _parts(shape: Any, low: Floats, size: Floats, inside: Any) -> tuple[Floats, Floats]:
-    """The centre of mass of each cell's part in the polygon, and its share of the cell."""
-    probes = low[~inside, None] + _PROBES * size
-    hit = shapely.contains_xy(shape, probes[..., 0], probes[..., 1])
+def _first_grid(shape: Any) -> tuple[Floats, Ints]:
+    """The size of a cell, and each one's column and row."""
+    extent = np.ptp(np.reshape(shape.bounds, (2, 2)), axis=0)
+    counts = np.round(extent / extent.min()).clip(max=_LEAST_CELLS).astype(np.int64)
+    while (
+        extent / counts
+    ).prod() > shape.area / _LEAST_CELLS and counts.prod() <= 2 * _LEAST_CELLS:
+        counts *= 2  # All these cells would be split anyway.
+    return extent / counts, np.argwhere(np.ones(counts, np.bool_))
+
+
+def _parts(shapes: Shapes, low: Floats, size: Floats, inside: Any) -> tuple[Floats, Floats]:
+    """The centre of mass of each cell's part in its polygon, and its share of the cell."""
+    probes = low[~inside, None] + _PROBES * size[~inside, None]
+    hit = shapely.contains_xy(shapes[~inside, None], probes[..., 0], probes[..., 1])
     centre, share = np.full((len(low), 2), 0.5), np.ones(len(low))
     centre[~inside], share[~inside] = hit @ _PROBES / hit.sum(1, keepdims=True).clip(1), hit.mean(1)
     return low + centre * size, share
@@ -118,5 +138,9 @@ def nodes_of_polygons(shapes: Shapes, areas: Ints, sites: int, context: Context)
 
 
 def _nodes(areas: Ints, binary: Shapes, density: Density, per_site: float) -> pa.Table:
-    nodes = [polygon_nodes(shape, density, per_site) for shape in shapely.from_wkb(binary)]
-    return node_table(areas.repeat([len(each) for each in nodes]), np.concatenate(nodes))
+    tables = []
+    for start in range(0, len(areas), _POLYGONS_AT_ONCE):
+        some = slice(start, start + _POLYGONS_AT_ONCE)
+        owner, nodes = polygon_nodes(shapely.from_wkb(binary[some]), density, per_site)
+        tables.append(node_table(areas[some][owner], nodes))
+    return pa.concat_tables(tables)

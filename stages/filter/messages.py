@@ -18,10 +18,10 @@ from haarcast.observations import Observations
 from haarcast.quadtree.tiles import Box, Tile
 from haarcast.trend.covariates import Covariate
 from stages.contract import Context, Destination, Stored
+from stages.files import link, written_aside
 from stages.fit.fitted import Fitted, span_key
-from stages.ingest.chunks import run_tasks
-from stages.ingest.facts import key_of
-from stages.storage import SpatialIndex, link, open_parquet, write_table, written_aside
+from stages.storage import SpatialIndex, open_parquet, write_table
+from stages.tasks import key_of, run_tasks
 from stages.tiling.points import as_observations, observation_columns
 from stages.tiling.tiles import index_of, plan_tiles
 

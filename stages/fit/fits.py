@@ -14,7 +14,7 @@ from stages.contract import Context
 from stages.fit.estimates import Account
 from stages.fit.fitted import Fitted
 from stages.fit.survey import StoredSurvey
-from stages.ingest.chunks import run_tasks
+from stages.tasks import run_tasks
 
 _BAD_FIT = (
     "{year} fits the parameters from the years through {through} badly: {reasons}. Check its "

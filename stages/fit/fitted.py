@@ -12,7 +12,7 @@ from haarcast.methods.interface import Method, Options, Span, method_named
 from haarcast.quadtree.domain import Domain
 from haarcast.trend.covariates import Covariate
 from stages.contract import Context
-from stages.ingest.facts import key_of
+from stages.tasks import key_of
 
 AnyMethod = TypeVar("AnyMethod", bound=Method)
 _OF_ALL_YEARS = {"extent", "source_extent", "has_negatives"}

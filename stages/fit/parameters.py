@@ -13,13 +13,14 @@ from haarcast.quadtree.domain import Domain
 from haarcast.quadtree.frames import Frame
 from haarcast.trend.covariates import Covariate
 from stages.contract import Attrs, Context, InputError
+from stages.files import link
 from stages.fit.estimates import SCHEMA, Account
 from stages.fit.fits import add_year, fit_models
 from stages.fit.fitted import Fitted, as_attrs, data_key, from_attrs, with_version
 from stages.fit.settings import Fitting
 from stages.fit.survey import StoredSurvey
 from stages.maps import map_cells
-from stages.storage import link, open_parquet, write_table
+from stages.storage import open_parquet, write_table
 from stages.tiling.points import covariates_of
 
 _LONGEST_SPAN = 300

@@ -16,7 +16,7 @@ from stages.ingest import rejections
 from stages.ingest.bulk import Bulk
 from stages.ingest.cells import level_key
 from stages.ingest.chunks import Chunk, batches_of, discard, load, task_rows
-from stages.ingest.facts import FileFacts, SourceFacts, YearFacts, key_of
+from stages.ingest.facts import FileFacts, SourceFacts, YearFacts
 from stages.ingest.notation import are_comparable
 from stages.ingest.opening import SourceFiles, settled
 from stages.ingest.projection import Projection, System
@@ -26,6 +26,7 @@ from stages.ingest.source import Source
 from stages.ingest.swaps import check_source
 from stages.ingest.transforms import Transformer, YearRows
 from stages.storage import write_table
+from stages.tasks import key_of
 
 _ROW_BYTES = 112
 _COVARIATE_BYTES = 24

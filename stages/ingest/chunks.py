@@ -1,26 +1,23 @@
 """Rows parked on disk between tasks, and the arithmetic of dividing them among tasks."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import repeat
 from pathlib import Path
-from typing import TypeVar
 
 import numpy as np
 import pyarrow as pa
-from dask.delayed import delayed
 from numpy.typing import NDArray
 
 from stages.contract import Context, StoredFile
-from stages.storage import ROW_GROUP_ROWS, open_parquet, written_aside
+from stages.files import written_aside
+from stages.storage import ROW_GROUP_ROWS, open_parquet
 
 FILE_ROWS = 8 * ROW_GROUP_ROWS
 """The rows in each written file but the last. Fixed, so that files never depend on task sizes."""
 
 _COPIES = 6  # A task holds its rows several times over while it checks, joins or sorts them.
 _MOST_BYTES = 400_000_000  # Larger tasks are no faster, and fewer leave workers idle.
-
-Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
@@ -118,9 +115,3 @@ def batch_bytes(context: Context) -> int:
 def task_rows(context: Context, row_bytes: int) -> int:
     """How many rows of some width one task may work on at a time."""
     return max(min(context.task_bytes, _MOST_BYTES) // (_COPIES * row_bytes), 1)
-
-
-def run_tasks(context: Context, label: str, calls: Iterable[Callable[[], Result]]) -> list[Result]:
-    """Run calls as Dask tasks. Bound arguments keep Dask from searching through them."""
-    tasks = [delayed(call)() for call in calls]
-    return context.compute(label, tasks) if tasks else []

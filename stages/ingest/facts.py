@@ -1,11 +1,8 @@
 """What is known of each file and year. Kept in the attrs of `readings`, it spares the next run."""
 
-import hashlib
-import json
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 from pydantic import BaseModel
 
@@ -110,11 +107,6 @@ def checked_levels(name: str, levels: Sequence[str]) -> list[str]:
             "Group them, or take it out of source.covariates."
         )
     return sorted(levels)
-
-
-def key_of(*parts: Any) -> str:
-    """A key that changes when any of some JSON values does."""
-    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()
 
 
 def _joined(first: Extent | None, second: Extent | None) -> Extent | None:

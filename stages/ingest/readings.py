@@ -14,11 +14,10 @@ from stages.ingest.chunks import (
     batches_of,
     divide,
     load,
-    run_tasks,
     spill,
     spill_groups,
 )
-from stages.ingest.facts import FileFacts, SourceFacts, key_of
+from stages.ingest.facts import FileFacts, SourceFacts
 from stages.ingest.notation import Census, Notation
 from stages.ingest.opening import SourceFiles, open_source
 from stages.ingest.projection import System
@@ -26,6 +25,7 @@ from stages.ingest.source import Source
 from stages.readers.paths import year_in_name
 from stages.readers.table import Piece, TableFile
 from stages.storage import write_table
+from stages.tasks import key_of, run_tasks
 
 
 @dataclass

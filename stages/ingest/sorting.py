@@ -19,8 +19,9 @@ from dask.delayed import delayed
 from numpy.typing import NDArray
 
 from stages.contract import Context
-from stages.ingest.chunks import FILE_ROWS, Chunk, count_rows, load, run_tasks, spill
+from stages.ingest.chunks import FILE_ROWS, Chunk, count_rows, load, spill
 from stages.storage import write_table
+from stages.tasks import run_tasks
 
 KEY = "_key"
 """The uint64 column to sort by. It is not written."""

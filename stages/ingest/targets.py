@@ -16,7 +16,7 @@ from haarcast.quadtree.domain import Domain
 from stages.contract import Context, Destination, InputError
 from stages.ingest.cells import as_labels, level_key, respelled_levels
 from stages.ingest.checks import RowChecker
-from stages.ingest.chunks import Chunk, batch_bytes, batches_of, load, run_tasks, spill, task_rows
+from stages.ingest.chunks import Chunk, batch_bytes, batches_of, load, spill, task_rows
 from stages.ingest.notation import CellReader, Census, Notation
 from stages.ingest.projection import Floats, Projection
 from stages.ingest.sorting import KEY, Sorting, write_sorted
@@ -29,6 +29,7 @@ from stages.readers.paths import display_name
 from stages.readers.reading import OwnFile
 from stages.readers.table import Piece, TableFile
 from stages.storage import SpatialIndex
+from stages.tasks import run_tasks
 
 # Leading zeros, plus signs and more digits than a float holds are the marks of an identifier.
 _INTEGER = r"^(|0|-?[1-9]\d{0,14})$"

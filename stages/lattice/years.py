@@ -49,6 +49,9 @@ class YearLattice:
         return on_grid(values, self.grid).assign_coords(year=self.year)
 
 
+Graph = Callable[[YearLattice, Defer], Any]
+
+
 def on_grid(cells: Floats | Ints, grid: Grid) -> xr.DataArray:
     """An array of the grid's shape, over (y, x) with the cells' centres as coordinates."""
     rows, cols = grid.shape
@@ -98,9 +101,7 @@ def unless_unsuitable(function: Callable[..., Any], *args: Any) -> Any:
         return Skipped(str(error))
 
 
-def in_one_step(
-    function: Callable[..., Outcome], *args: Any
-) -> Callable[[YearLattice, Defer], Any]:
+def in_one_step(function: Callable[..., Outcome], *args: Any) -> Graph:
     """A graph for `build_years`. The function gets the lattice and then `args`."""
     return lambda lattice, defer: defer(unless_unsuitable)(function, lattice, *args)
 
@@ -125,7 +126,7 @@ def year_lattices(context: Context) -> list[YearLattice]:
 def build_years(
     context: Context,
     schemas: Mapping[str, pa.Schema],
-    graph: Callable[[YearLattice, Defer], Any],
+    graph: Graph,
     also_from: Sequence[str] = (),
 ) -> Attrs:
     """Write the datasets in `schemas` for each year whose lattice changed.
@@ -144,7 +145,11 @@ def build_years(
     for lattice in lattices:
         paths = {n: outs[n].file(year=lattice.year) for n in schemas if lattice.year in stale[n]}
         if paths:
-            writer = _writer(graph, lattice, paths, dict(schemas))
+            is_small = math.prod(lattice.grid.shape) <= _SMALL_CELLS
+            outcome = (
+                delayed(partial(_alone, graph, lattice))() if is_small else graph(lattice, delayed)
+            )
+            writer = delayed(_write)(outcome, paths, dict(schemas))
             tasks += [context.finish_year(name, lattice.year, writer) for name in paths]
     context.compute("years", tasks)
     first = next(iter(outs.values()))
@@ -154,25 +159,10 @@ def build_years(
     return dict.fromkeys(schemas, _summarise(notes, context))
 
 
-def _writer(
-    graph: Callable[[YearLattice, Defer], Any],
-    lattice: YearLattice,
-    paths: dict[str, Path],
-    schemas: dict[str, pa.Schema],
-) -> Any:
-    if math.prod(lattice.grid.shape) > _SMALL_CELLS:
-        return delayed(_write)(graph(lattice, delayed), paths, schemas)
-    return delayed(partial(_write_small, graph, lattice, paths, schemas))()
-
-
-def _write_small(
-    graph: Callable[[YearLattice, Defer], Any],
-    lattice: YearLattice,
-    paths: dict[str, Path],
-    schemas: dict[str, pa.Schema],
-) -> None:
+def _alone(graph: Graph, lattice: YearLattice) -> Any:
+    """A small lattice's whole graph, as one task."""
     with _SMALL_TASKS:
-        _write(graph(lattice, lambda step: step), paths, schemas)
+        return graph(lattice, lambda step: step)
 
 
 def _write(

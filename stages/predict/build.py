@@ -14,8 +14,6 @@ from stages.contract import Attrs, Context, InputError
 from stages.covariates.lookup import PlaceCovariates, covariates_at
 from stages.filter.messages import read_tilings
 from stages.fit.fitted import Fitted, read_fitted, span_key
-from stages.ingest.chunks import run_tasks
-from stages.ingest.facts import key_of
 from stages.ingest.targets import stage_targets
 from stages.maps import map_cells
 from stages.predict.jobs import Job, Style
@@ -24,6 +22,7 @@ from stages.predict.original_units import BasePrices
 from stages.predict.requests import PlaceRequest
 from stages.predict.settings import Predicting
 from stages.storage import SpatialIndex, open_parquet, write_table
+from stages.tasks import key_of, run_tasks
 from stages.tiling.tiles import index_of
 
 _FURTHEST = 200

@@ -15,8 +15,9 @@ from haarcast.prediction import Prediction
 from haarcast.quadtree.tiles import Box, Tile
 from haarcast.trend.boosting import MissingLightGBMError
 from stages.contract import Context, InputError
+from stages.files import written_aside
 from stages.filter.messages import SHARE_FOR_ROWS, Tiling
-from stages.storage import SpatialIndex, written_aside
+from stages.storage import SpatialIndex
 from stages.tiling.tiles import plan_tiles
 
 

@@ -17,11 +17,12 @@ from haarcast.observations import as_places
 from haarcast.screening.strays import distant_years
 from haarcast.screening.verdicts import OF_VALUES, REASONS, Action, Fault, Screen, too_many
 from stages.contract import Attrs, Context, Destination, StoredFile
-from stages.ingest.chunks import FILE_ROWS, Chunk, load, run_tasks
-from stages.ingest.facts import key_of
+from stages.files import link
+from stages.ingest.chunks import FILE_ROWS, Chunk, load
 from stages.screen.listing import SCHEMA, Lister, without_excess, write_suspects
 from stages.screen.search import Findings, search
-from stages.storage import link, open_parquet, write_table
+from stages.storage import open_parquet, write_table
+from stages.tasks import key_of, run_tasks
 
 _WORST, _KEPT = 3, 50
 """The suspects that the run prints, and those kept for the report."""

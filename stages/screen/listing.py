@@ -17,18 +17,11 @@ from haarcast.screening.verdicts import REASONS, Fault
 from stages.columns import censored_in
 from stages.contract import Context, StoredFile
 from stages.ingest import rejections
-from stages.ingest.chunks import (
-    FILE_ROWS,
-    Chunk,
-    batches_of,
-    count_rows,
-    load,
-    run_tasks,
-    task_rows,
-)
+from stages.ingest.chunks import FILE_ROWS, Chunk, batches_of, count_rows, load, task_rows
 from stages.ingest.sorting import Sorting, write_sorted
 from stages.screen.search import Findings
 from stages.storage import open_parquet, write_table
+from stages.tasks import run_tasks
 
 SCHEMA = pa.schema(
     {"file": pa.string(), "line": pa.int64(), "site": pa.string(), "year": pa.int32()}

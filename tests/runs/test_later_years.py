@@ -156,3 +156,31 @@ def test_validation_and_areas_follow_the_fixed_parameters(tmp_path):
 def test_a_misplaced_or_too_early_year_is_refused(tmp_path, stages, words):
     result = Project(tmp_path, prices(sites=100), stages).command("run", "fit")
     assert (result.exit_code, words in result.output) == (2, True), result.output
+
+
+def one_row(rows, later):
+    return rows[~later | (later & ~rows.year.duplicated())]
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        one_row,
+        lambda rows, later: rows.assign(year=rows.year + 4 * later),
+        lambda rows, later: rows.assign(lon=rows.lon + 0.5 * later),
+        lambda rows, later: rows.assign(price=rows.price.where(~later, 1000.0)),
+        lambda rows, later: rows[rows.site.astype(int) % 6 == rows.year % 6],
+    ],
+    ids=["one row", "after a gap", "elsewhere", "constant", "no site repeats"],
+)
+@pytest.mark.parametrize("dynamics", ["ar1", "random_walk"])
+def test_an_odd_later_year_still_gives_finite_results(tmp_path, change, dynamics):
+    rows = prices(sites=240, years=6).assign(size=lambda rows: rows.site.astype(int) % 7)
+    project = frozen(
+        tmp_path, change(rows, rows.year > 2014), 2014, transform="log", covariates=["size"]
+    )
+    project.configure(fit={"dynamics": dynamics, "local_kriging": True, "boosting": True})
+    project.run()
+    for dataset in RESULTS[2:]:
+        assert project.predictions_are_finite(dataset), dataset
+    assert project.read("predictions")["mean"].between(5, 15).all()
