@@ -32,11 +32,6 @@ class Frame:
         """The unshifted frame: the domain itself."""
         return cls(domain.west, domain.south, domain.side, domain.side)
 
-    @classmethod
-    def stretched_over(cls, x: Floats, y: Floats) -> "Frame":
-        """The bounding box of some points."""
-        return cls(x.min(), y.min(), np.ptp(x) or 1.0, np.ptp(y) or 1.0)
-
     def to_unit(self, x: Floats, y: Floats) -> tuple[Floats, Floats]:
         """Coordinates in which the frame is the unit square."""
         cos, sin = math.cos(self.angle), math.sin(self.angle)

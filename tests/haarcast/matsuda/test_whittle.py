@@ -86,7 +86,7 @@ def tokyo():
 
 def transform(rows):
     x, y = rows.lon.to_numpy(), rows.lat.to_numpy()
-    frame = Frame.stretched_over(x, y)
+    frame = Frame(x.min(), y.min(), np.ptp(x), np.ptp(y))
     return frame, haar_transform(frame.codes(x, y), rows.value.to_numpy())
 
 
