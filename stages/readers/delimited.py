@@ -21,7 +21,8 @@ from stages.readers.text import Text, open_text
 
 _POINTS = Decimals(".")
 
-_QUOTED = rb'"(?:[^"]++|"")*+"'
+# Atomic groups, because Python before 3.11.5 mismatches a possessive repeat of a group.
+_QUOTED = rb'"(?>(?:[^"]++|"")*)"'
 
 
 @dataclass(frozen=True)
@@ -140,7 +141,7 @@ def _end_of_rows(block: bytes, delimiter: str) -> int:
     # A quote opens a quoted cell only at the start of a cell, or one space after a delimiter.
     sign = re.escape(delimiter).encode()
     opening = rb"(?:(?<![^%b\n])|(?<=%b ))" % (sign, sign)
-    pattern = rb'(?:(?:[^"\n]++|%b%b|(?!%b)")*+\n)*+' % (opening, _QUOTED, opening)
+    pattern = rb'(?:(?>(?:[^"\n]++|%b%b|(?!%b)")*)\n)*' % (opening, _QUOTED, opening)
     rows = re.match(pattern, block)
     return rows.end() if rows else 0
 

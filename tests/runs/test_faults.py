@@ -52,13 +52,13 @@ sys.addaudithook(hook)
 
 # With one worker, years are written one after another. The third hangs for good.
 HANG = """
-import signal, sys, threading
+import os, signal, sys, threading
 signal.signal(signal.SIGINT, signal.default_int_handler)
 years = set()
 def hook(event, arguments):
     if event == "os.rename" and "/years/{stage}/" in str(arguments[1]):
         if len(years) == 2:
-            print("hanging", flush=True)
+            os.write(1, b"hanging\\n")
             threading.Event().wait()
         years.add(arguments[1])
 sys.addaudithook(hook)
