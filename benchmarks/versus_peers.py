@@ -2,7 +2,7 @@
 
 GPBoost needs the `benchmarks` extra, and gstat R's package of that name. The peers predict each
 row in its own year alone, and we every place in every year. A star marks each peer's most
-accurate set-up.
+accurate set-up, or the fastest of several that tie.
 """
 
 import argparse
@@ -59,9 +59,9 @@ def main():
         show(name, "haarcast", measure(haarcast, split))
         for peer in given.peers:
             runs = {n: beside_ours(each, split) for n, each in peers.set_ups(peer, split).items()}
+            ranks = {n: (round(each["rmse"], 3), each["seconds"]) for n, each in runs.items()}
             for label, result in runs.items():
-                is_best = result["rmse"] == min(each["rmse"] for each in runs.values())
-                show(name, f"{peer}, {label}" + " *" * bool(is_best), result)
+                show(name, f"{peer}, {label}" + " *" * (label == min(ranks, key=ranks.get)), result)
 
 
 if __name__ == "__main__":
