@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 VECCHIA = {"gp_approx": "vecchia", "num_neighbors": 20}
+MAX_GPBOOST_ROWS = 100_000  # Its set-ups had not finished the cloud gaps after seven minutes.
 
 
 def timed(method):
@@ -97,6 +98,8 @@ def set_ups(peer, split):
     if peer == "gstat":
         choices = {"pooled": False, "by year": True} if is_panel else {"pooled": False}
         return {name: partial(gstat, by_year=each) for name, each in choices.items()}
+    if len(split.known) > MAX_GPBOOST_ROWS:
+        return {}
     choices = ("pooled", "apart", "an axis") if is_panel else ("pooled",)
     rough = {f"years {each}": partial(gpboost, years=each) for each in choices}
     return rough | {"smooth": partial(gpboost, years="pooled", smoothness=1.5)}
