@@ -3,7 +3,7 @@
 Usage: python benchmarks/versus_release.py OTHER [--sites N] [--years N] [--stages [STAGE...]]
 OTHER is the other install's `haarcast` command. The two take turns, each run starting from no
 outputs. `--error` also scores both at hidden sites. `--first-run` times the sample instead, on
-empty kernel caches instead. The work folder needs about 400 bytes a row, and is removed at the end.
+empty kernel caches. The work folder needs about 400 bytes a row, and is removed at the end.
 """
 
 import argparse
