@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
 from haarcast.quadtree.tiles import EVERYWHERE, Box
-from stages.files import written_aside
+from stages.files import start_writing_out, written_aside
 
 ROW_GROUP_ROWS = 16_384
 NO_YEAR = -1
@@ -35,6 +35,7 @@ def write_table(table: pa.Table, path: Path) -> None:
             use_dictionary=[name for name in text if name != "site"],  # Sites rarely repeat.
             write_statistics=[name for name in table.column_names if name not in text],
         )
+        start_writing_out(aside)
 
 
 def open_parquet(path: Path) -> pq.ParquetFile:

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-from pipeline.execution.resources import release_freed_memory
+from pipeline.execution.resources import release_freed_memory, reuse_freed_memory
 from pipeline.reporter import Progress
 
 BLAS_VARIABLES = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
@@ -54,8 +54,9 @@ class Threads:
 
         pa.set_cpu_count(self.threads)
         release_freed_memory()
+        reuse_freed_memory(self.task_bytes)
         with _pool(self.threads) as pool, Callback(posttask=after_task):
-            return list(compute_graph(*tasks, scheduler="threads", pool=pool))
+            return list(compute_graph(*tasks, scheduler="threads", pool=pool, optimize_graph=False))
 
 
 @contextmanager

@@ -6,13 +6,16 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple
+from functools import cache, cached_property
+from typing import TYPE_CHECKING, NamedTuple
 
 from pydantic import ByteSize, TypeAdapter, ValidationError
 
 from pipeline.execution.cgroups import memory_limits
 from stages.contract import InputError
+
+if TYPE_CHECKING:
+    import psutil
 
 MB = 1_000_000
 BASE_BYTES = 450 * MB  # The interpreter, the libraries and Numba's compiler.
@@ -21,6 +24,10 @@ MAX_TASK_BYTES = 1000 * MB  # Larger tasks are no faster.
 DEFAULT_SHARE = 0.5
 WAIT_SECONDS = 600.0  # A queue may take minutes to start a worker.
 SECONDS_BETWEEN_SAMPLES = 0.05
+
+_ROOMY_TASK_BYTES = 500 * MB
+_M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD = -1, -2, -3  # From glibc's malloc.h.
+_MALLOC_OPTIONS = {_M_TRIM_THRESHOLD: 128 * MB, _M_TOP_PAD: 2**26, _M_MMAP_THRESHOLD: 32 * MB}
 
 
 class Worker(NamedTuple):
@@ -133,9 +140,14 @@ def watch_memory(elsewhere: Callable[[], int], report: Callable[[int], None]) ->
 
 
 def resident_bytes() -> int:
+    return int(_this_process().memory_info().rss)
+
+
+@cache
+def _this_process() -> "psutil.Process":
     import psutil
 
-    return int(psutil.Process().memory_info().rss)
+    return psutil.Process()
 
 
 def release_freed_memory() -> None:
@@ -143,8 +155,22 @@ def release_freed_memory() -> None:
     import pyarrow as pa
 
     pa.default_memory_pool().release_unused()
-    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+    if trim := _glibc_function("malloc_trim"):
         trim(0)
+
+
+def reuse_freed_memory(task_bytes: int) -> None:
+    """Let glibc keep what a task frees for its next arrays, where the limit has room for that.
+
+    Otherwise it hands large blocks back at once, and each new array faults its pages in again.
+    """
+    if task_bytes >= _ROOMY_TASK_BYTES and (tune := _glibc_function("mallopt")):
+        for option, size in _MALLOC_OPTIONS.items():
+            tune(option, size)
+
+
+def _glibc_function(name: str) -> Callable[..., int] | None:
+    return getattr(ctypes.CDLL(None), name, None) if sys.platform == "linux" else None
 
 
 def _high_water_mark() -> int:

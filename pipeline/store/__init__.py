@@ -17,7 +17,7 @@ from pathlib import Path
 
 from pipeline.errors import LockedError
 from pipeline.store.hashing import HashCache, hash_file
-from pipeline.store.lockfile import DatasetRecord, FileRecord, read_lock_file
+from pipeline.store.lockfile import DatasetRecord, FileRecord, LockFile, read_lock_file
 
 LOCK_FILE = "catalog.lock.json"
 PRIVATE_FOLDER = ".haarcast"
@@ -61,7 +61,7 @@ class Store:
         with held:
             self.record = read_lock_file(self.output / LOCK_FILE)
             if self._pending.exists():
-                self._complete()
+                self._complete(read_lock_file(self._pending))
             self._clear_work()
             try:
                 yield
@@ -121,12 +121,12 @@ class Store:
             for record in records.values()
             for file in record.files
         }
-        draft = self._work / LOCK_FILE
-        draft.write_text(self.record.with_stage(stage, records).to_json(), encoding="utf-8")
+        draft, pending = self._work / LOCK_FILE, self.record.with_stage(stage, records)
+        draft.write_text(pending.to_json(), encoding="utf-8")
         flush(draft)
         self.staging.rename(self._committed)
         draft.replace(self._pending)
-        self._complete()
+        self._complete(pending)
         shutil.rmtree(self.checkpoints / stage, ignore_errors=True)
         self._clear_work()  # Dropping old hard links changes ctimes, so it precedes `adopt`.
         self.hashes.adopt(hashes)
@@ -143,11 +143,11 @@ class Store:
             if old.exists() and not (new.exists() and filecmp.cmp(old, new, shallow=False)):
                 yield name
 
-    def _complete(self) -> None:
-        pending = read_lock_file(self._pending)
+    def _complete(self, pending: LockFile) -> None:
         old = self.record.paths()
-        ours = {self.output / part for path in old for part in (Path(path), *Path(path).parents)}
         for staged in sorted(self._committed.glob("*")):
+            files = (Path(path) for path in old if path.startswith(staged.name))
+            ours = {self.output / part for path in files for part in (path, *path.parents)}
             self._install(staged, self.output / staged.name, ours)
         for path in sorted(old - pending.paths()):
             (self.output / path).unlink(missing_ok=True)
