@@ -71,13 +71,18 @@ def _reach(sites: Floats, side: float) -> float:
 
 def _spacing(sites: Floats, hair: float) -> float:
     """A long step to the nearest other site. Places a hair apart are one, such as a moved site."""
-    if (spacing := np.quantile(KDTree(sites).query(sites, k=2)[0][:, 1], 0.9)) > hair:
+    if (spacing := np.quantile(_tree(sites).query(sites, k=2)[0][:, 1], 0.9)) > hair:
         return float(spacing)
     squares = np.floor(sites / hair)
     thinned = sites[np.unique(as_places(*squares.T), return_index=True)[1]]
-    distances = KDTree(thinned).query(sites, k=5)[0]  # One site may straddle four squares.
+    distances = _tree(thinned).query(sites, k=5)[0]  # One site may straddle four squares.
     nearest = np.where(distances > hair, distances, np.inf).min(axis=1)
     return float(np.quantile(np.where(np.isfinite(nearest), nearest, hair), 0.9))
+
+
+def _tree(sites: Floats) -> KDTree:
+    """For one query, which would not repay the time to balance it."""
+    return KDTree(sites, balanced_tree=False, compact_nodes=False)
 
 
 def _squares_near(positions: Floats, radius: int) -> Ints:
@@ -108,7 +113,7 @@ def _cells_near(
     squares = _squares_near(source / size, math.ceil(1.5 * reach / step))
     planar = np.column_stack(projection.forward(*((squares + 0.5) * size).T))
     near = np.flatnonzero(np.isfinite(planar).all(axis=1))
-    near = near[KDTree(sites).query(planar[near], distance_upper_bound=reach)[0] < np.inf]
+    near = near[_tree(sites).query(planar[near], distance_upper_bound=reach)[0] < np.inf]
     (col, up), (east, north) = squares[near].T, planar[near].T
     x, y = (col + 0.5) * size[0], (up + 0.5) * size[1]
     grid = MapGrid(float(x.min()), float(y.max()), float(size[0]), float(size[1]))

@@ -162,7 +162,8 @@ class Bootstrap:
 
     def intervals(self, replicates: Floats, level: float = 0.95) -> Intervals:
         errors, tail = self.errors(replicates), _tail(level)
-        ends = self.estimate - np.nanquantile(errors, [1 - tail, tail], axis=0)
+        quantile = np.nanquantile if np.isnan(errors).any() else np.quantile  # Far quicker.
+        ends = self.estimate - quantile(errors, [1 - tail, tail], axis=0)
         return _within_limits(self.statistic, self.estimate, np.nanstd(errors, 0, ddof=1), ends)
 
 

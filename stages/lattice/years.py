@@ -5,7 +5,7 @@ import math
 import threading
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -44,9 +44,9 @@ class YearLattice:
 
     def read(self) -> xr.DataArray:
         """The cells' values over (y, x), with NaN in empty cells, and the year as a coordinate."""
-        parts = [open_parquet(path).read(["value"])["value"].to_numpy() for path in self.paths]
-        values = np.concatenate(parts).reshape(self.grid.shape)
-        return on_grid(values, self.grid).assign_coords(year=self.year)
+        parts = (open_parquet(path).read(["value"], use_threads=False) for path in self.paths)
+        values = np.concatenate([part["value"].to_numpy() for part in parts])
+        return on_grid(values.reshape(self.grid.shape), self.grid).assign_coords(year=self.year)
 
 
 Graph = Callable[[YearLattice, Defer], Any]
@@ -54,9 +54,15 @@ Graph = Callable[[YearLattice, Defer], Any]
 
 def on_grid(cells: Floats | Ints, grid: Grid) -> xr.DataArray:
     """An array of the grid's shape, over (y, x) with the cells' centres as coordinates."""
+    return _template(grid).copy(deep=False, data=cells)
+
+
+@lru_cache(maxsize=1)
+def _template(grid: Grid) -> xr.DataArray:
+    """Indexing the coordinates anew each year would cost more than reading a small lattice."""
     rows, cols = grid.shape
     x, y = grid.centres(np.arange(rows), np.arange(cols))
-    return xr.DataArray(cells, {"y": y, "x": x}, ("y", "x"))
+    return xr.DataArray(np.broadcast_to(np.nan, grid.shape), {"y": y, "x": x}, ("y", "x"))
 
 
 def stack_years(lattices: Sequence[YearLattice]) -> xr.DataArray:
@@ -128,12 +134,15 @@ def build_years(
     schemas: Mapping[str, pa.Schema],
     graph: Graph,
     also_from: Sequence[str] = (),
+    *,
+    mostly_compiled: bool = False,
 ) -> Attrs:
     """Write the datasets in `schemas` for each year whose lattice changed.
 
     `graph` gives an `Outcome` or `Skipped`, by steps that it passes through its second argument.
     It must pickle. `also_from` names other inputs that a year depends on. Each dataset's attrs get
-    the `facts` of each year, and the `skipped` years' reasons.
+    the `facts` of each year, and the `skipped` years' reasons. Small lattices take turns, unless
+    the steps are `mostly_compiled`.
     """
     lattices, inputs = year_lattices(context), [context.inputs[n] for n in ("lattice", *also_from)]
     keys = {
@@ -145,10 +154,10 @@ def build_years(
     for lattice in lattices:
         paths = {n: outs[n].file(year=lattice.year) for n in schemas if lattice.year in stale[n]}
         if paths:
-            is_small = math.prod(lattice.grid.shape) <= _SMALL_CELLS
-            outcome = (
-                delayed(partial(_alone, graph, lattice))() if is_small else graph(lattice, delayed)
-            )
+            if math.prod(lattice.grid.shape) <= _SMALL_CELLS:
+                outcome = delayed(partial(_whole if mostly_compiled else _alone, graph, lattice))()
+            else:
+                outcome = graph(lattice, delayed)
             writer = delayed(_write)(outcome, paths, dict(schemas))
             tasks += [context.finish_year(name, lattice.year, writer) for name in paths]
     context.compute("years", tasks)
@@ -159,10 +168,14 @@ def build_years(
     return dict.fromkeys(schemas, _summarise(notes, context))
 
 
-def _alone(graph: Graph, lattice: YearLattice) -> Any:
+def _whole(graph: Graph, lattice: YearLattice) -> Any:
     """A small lattice's whole graph, as one task."""
+    return graph(lattice, lambda step: step)
+
+
+def _alone(graph: Graph, lattice: YearLattice) -> Any:
     with _SMALL_TASKS:
-        return graph(lattice, lambda step: step)
+        return _whole(graph, lattice)
 
 
 def _write(

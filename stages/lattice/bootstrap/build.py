@@ -49,7 +49,7 @@ class _MethodResult:
 
 def build_intervals(settings: Bootstrapping, context: Context) -> Attrs:
     graph = partial(_graph, settings, context.task_bytes)
-    attrs = build_years(context, {"intervals": _SCHEMA}, graph)
+    attrs = build_years(context, {"intervals": _SCHEMA}, graph, mostly_compiled=True)
     _give_notices(attrs["intervals"]["facts"], context)
     return {"intervals": attrs["intervals"] | {"level": settings.level}}
 
