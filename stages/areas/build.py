@@ -29,7 +29,7 @@ def build_areas(settings: Averaging, context: Context) -> Attrs:
     transform = points.attrs["transform"]
     years = _years(points.years, settings.horizon, with_gaps=transform == "log_return")
     base_year = _base_year(settings.base_year, years, transform)
-    areas = read_areas(settings, context)
+    areas = read_areas(settings, fitted.options.through, context)
     write_table(areas.table(), context.destination("area_shapes").file())
     sites, paths = count_sites(areas.planar, context, as_nodes=settings.weights == "sites")
     paths += _stage_nodes(areas, sites[:, -1], years, settings, fitted, context)

@@ -15,7 +15,7 @@ import shapely
 from dask.delayed import delayed
 from scipy.spatial import KDTree
 
-from haarcast.arrays import Floats, Ints
+from haarcast.arrays import Bools, Floats, Ints
 from haarcast.quadtree.domain import Domain
 from stages.areas.polygons import Shapes
 from stages.contract import Context
@@ -66,19 +66,12 @@ def polygon_nodes(shapes: Shapes, density: Density, per_site: float) -> tuple[In
     size, cells, owners, found = np.array(sizes), np.concatenate(grids), [], []
     inside = np.zeros(len(cells), np.bool_)
     while len(cells):
-        low, meets = corner[owner] + cells * size[owner], inside.copy()
-        for own in np.array_split(np.flatnonzero(~inside), len(cells) // _BOXES_AT_ONCE + 1):
-            boxes = shapely.box(*low[own].T, *(low[own] + size[owner[own]]).T)
-            meets[own] = shapely.intersects(shapes[owner[own]], boxes)
-            inside[own] = shapely.covers(shapes[owner[own]], boxes)
+        low = corner[owner] + cells * size[owner]
+        meets, inside = _overlaps(shapes[owner], low, size[owner], inside)
         cells, owner, low, inside = cells[meets], owner[meets], low[meets], inside[meets]
-        side, (radius, ratio) = (
-            size.prod(axis=1)[owner] ** 0.5,
-            density.around(low + size[owner] / 2),
-        )
-        # The sites may be denser in a corner, though by no more than the distance allows.
-        least_spacing = ratio * np.maximum(radius - side / 2, radius / 2)
-        split = (side**2 > largest[owner]) | (side**2 * per_site > 2 * least_spacing**2)
+        side = size.prod(axis=1)[owner] ** 0.5
+        radius, ratio = density.around(low + size[owner] / 2)
+        split = (side**2 > largest[owner]) | _holds_several_nodes(side, radius, ratio, per_site)
         split &= ((np.bincount(owner, inside) > 0) | (np.bincount(owner) < _MOST_BOXES / 4))[owner]
         done, own = ~split, owner[~split]
         centre, share = _parts(shapes[own], low[done], size[own], inside[done])
@@ -93,6 +86,22 @@ def polygon_nodes(shapes: Shapes, density: Density, per_site: float) -> tuple[In
     return np.concatenate(owners), np.concatenate(found)
 
 
+def _overlaps(shapes: Shapes, low: Floats, size: Floats, known: Bools) -> tuple[Bools, Bools]:
+    """Which cells meet their polygon, and which lie inside it, as some are `known` to."""
+    meets, inside = known.copy(), known.copy()
+    for own in np.array_split(np.flatnonzero(~known), len(known) // _BOXES_AT_ONCE + 1):
+        boxes = shapely.box(*low[own].T, *(low[own] + size[own]).T)
+        meets[own] = shapely.intersects(shapes[own], boxes)
+        inside[own] = shapely.covers(shapes[own], boxes)
+    return meets, inside
+
+
+def _holds_several_nodes(side: Floats, radius: Floats, ratio: float, per_site: float) -> Bools:
+    """The sites may be denser in a cell's corner, though by no more than the distance allows."""
+    least_spacing = ratio * np.maximum(radius - side / 2, radius / 2)
+    return side**2 * per_site > 2 * least_spacing**2
+
+
 def _first_grid(shape: Any) -> tuple[Floats, Ints]:
     """The size of a cell, and each one's column and row."""
     extent = np.ptp(np.reshape(shape.bounds, (2, 2)), axis=0)
@@ -104,7 +113,7 @@ def _first_grid(shape: Any) -> tuple[Floats, Ints]:
     return extent / counts, np.argwhere(np.ones(counts, np.bool_))
 
 
-def _parts(shapes: Shapes, low: Floats, size: Floats, inside: Any) -> tuple[Floats, Floats]:
+def _parts(shapes: Shapes, low: Floats, size: Floats, inside: Bools) -> tuple[Floats, Floats]:
     """The centre of mass of each cell's part in its polygon, and its share of the cell."""
     probes = low[~inside, None] + _PROBES * size[~inside, None]
     hit = shapely.contains_xy(shapes[~inside, None], probes[..., 0], probes[..., 1])

@@ -13,7 +13,6 @@ from pyproj import Transformer
 from haarcast.arrays import Floats
 from stages.areas.settings import Averaging
 from stages.contract import Context, InputError
-from stages.fit.fitted import read_fitted
 from stages.ingest.chunks import batch_bytes
 from stages.ingest.projection import Projection
 from stages.maps import map_cells
@@ -40,10 +39,11 @@ class Areas:
         return pa.table({"area": pa.array(self.names, pa.string()), "geometry": geometry})
 
 
-def read_areas(settings: Averaging, context: Context) -> Areas:
+def read_areas(settings: Averaging, through: int | None, context: Context) -> Areas:
+    """Years after `through` do not move the map's outline."""
     attrs = context.inputs["screened"].attrs
     if settings.path is None:
-        names, shapes = ["all"], np.array([_map_outline(context)])
+        names, shapes = ["all"], np.array([_map_outline(through, context)])
     else:
         names, shapes = _from_file(settings.path, settings, context)
     planar = shapes
@@ -60,8 +60,8 @@ def some_of(names: Sequence[str], chosen: Any) -> str:
     return ", ".join(listed[:_NAMES_SHOWN]) + f" and {more:,} more" * (more > 0)
 
 
-def _map_outline(context: Context) -> Any:
-    cells, grid = map_cells(context, _MAP_CELLS, read_fitted(context).options.through)
+def _map_outline(through: int | None, context: Context) -> Any:
+    cells, grid = map_cells(context, _MAP_CELLS, through)
     row, col = np.unique(np.c_[cells["row"].to_numpy(), cells["col"].to_numpy()], axis=0).T
     first = np.flatnonzero(np.append(True, (np.diff(row) != 0) | (np.diff(col) != 1)))
     last = np.append(first[1:], len(row)) - 1

@@ -135,32 +135,34 @@ def _plan(fitted: Fitted, span: Span, points: SpatialIndex, context: Context) ->
 
 
 def _filter(tilings: Sequence[Tiling], out: Destination, context: Context) -> list[Tiling]:
-    """Tiles leave their messages in the scratch folder, and a task for each tree adds them up.
+    """Give each tiling a file for each tree. One that has its files only gives them new names."""
+    stale = [number for number, each in enumerate(tilings) if not each.files]
+    summing = dict(zip(stale, _send_all([tilings[n] for n in stale], context), strict=True))
+    filtered: list[Tiling] = []
+    calls: list[partial[None]] = []
+    for number, each in enumerate(tilings):
+        writers = summing.get(number, [partial(link, file) for file in each.files])
+        files = tuple(out.file(len(calls) + tree) for tree in range(len(writers)))
+        calls += [partial(write, file) for write, file in zip(writers, files, strict=True)]
+        filtered.append(replace(each, files=files))
+    run_tasks(context, "add up messages", calls)
+    return filtered
 
-    A tiling that has its files already only gives them their new names.
-    """
+
+def _send_all(tilings: Sequence[Tiling], context: Context) -> list[list[partial[None]]]:
+    """Tiles leave their messages in scratch. For each tree, gives a call that writes their sum."""
     sent = [
         {tile: context.scratch / f"sent-{number}-{tile.path}.npz" for tile in each.tiles}
         for number, each in enumerate(tilings)
     ]
     tasks = [
-        delayed(len(each.files))
-        if each.files
-        else delayed(max)([delayed(partial(_send, each, *pair))() for pair in paths.items()])
+        delayed(max)([delayed(partial(_send, each, *pair))() for pair in paths.items()])
         for each, paths in zip(tilings, sent, strict=True)
     ]
-    filtered: list[Tiling] = []
-    adding: list[partial[None]] = []
-    for each, paths, trees in zip(tilings, sent, context.compute("filter", tasks), strict=True):
-        files = tuple(out.file(len(adding) + tree) for tree in range(trees))
-        add_up = partial(_add_up, list(paths.values()), each.span.used[0])
-        for tree, path in enumerate(files):
-            adding.append(
-                partial(link, each.files[tree], path) if each.files else partial(add_up, tree, path)
-            )
-        filtered.append(replace(each, files=files))
-    run_tasks(context, "add up messages", adding)
-    return filtered
+    return [
+        [partial(_add_up, list(paths.values()), each.span.used[0], tree) for tree in range(trees)]
+        for each, paths, trees in zip(tilings, sent, context.compute("filter", tasks), strict=True)
+    ]
 
 
 def _send(tiling: Tiling, tile: Tile, path: Path) -> int:

@@ -35,13 +35,15 @@ def fit_models(
     """Matsuda's model is fitted under every method, since it describes the data."""
     cells, kind = survey.coefficients(), method_named(options.method)
     calls: list[partial[Any]] = [partial(fit_space_time, cells, survey.summary.years[0], options)]
-    calls.append(partial(_fit_method, survey, options, covariates))
+    if kind is not Paper:
+        calls.append(partial(_fit_method, survey, options, covariates))
     calls.append(partial(_fit_each_year, cells))
-    space_time, chosen, yearly = run_tasks(context, "fits", calls)
+    space_time, *others, yearly = run_tasks(context, "fits", calls)
     paper, account = Paper.fitted(survey, space_time), Account.of_means(survey.summary) + yearly
     if kind is Paper:
         chosen = _describe(paper, covariates)
     else:
+        [chosen] = others
         own = Account.of(Paper.label, paper.estimates(), converged=paper.converged)
         account += own.with_trouble(Paper.title, in_use=False)
     models = chosen.method, chosen.outlook, space_time.model, chosen.converged
@@ -50,10 +52,8 @@ def fit_models(
 
 def _fit_method(
     survey: StoredSurvey, options: Options, covariates: tuple[Covariate, ...]
-) -> _Chosen | None:
-    """None for Matsuda's model, which has a task of its own."""
-    kind = method_named(options.method)
-    return None if kind is Paper else _describe(kind.fit(survey, options), covariates)
+) -> _Chosen:
+    return _describe(method_named(options.method).fit(survey, options), covariates)
 
 
 def _describe(fit: Fit, covariates: tuple[Covariate, ...]) -> _Chosen:
@@ -72,8 +72,9 @@ def _describe(fit: Fit, covariates: tuple[Covariate, ...]) -> _Chosen:
 
 def _fit_each_year(sample: CellSample | None) -> Account:
     account = Account()
-    for year in np.unique(sample.year).tolist() if sample else ():
-        assert sample
+    if sample is None:
+        return account
+    for year in np.unique(sample.year).tolist():
         fit = fit_year(sample.cells.select(sample.year == year), sample.depth)
         estimates = (replace(each, year=year) for each in fit.estimates)
         account += Account.of("yearly", estimates, converged=fit.converged)
