@@ -1,3 +1,7 @@
+import platform
+import subprocess
+import sys
+
 import pytest
 
 from pipeline.execution import cgroups
@@ -69,3 +73,25 @@ def test_tasks_on_a_cluster_fit_the_tightest_worker():
 def test_a_limit_bounds_the_sum_over_a_cluster():
     limited = Resources(None, 4 * BASE_BYTES + 500 * MB)
     assert limited.cluster_task_bytes([Worker(2, 0), Worker(3, 0)]) == 100 * MB
+
+
+FAULTS = """
+import resource, sys
+from pipeline.execution.resources import reuse_freed_memory
+
+reuse_freed_memory(int(sys.argv[1]))
+before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
+for _ in range(30):
+    blocks = [bytearray(1_000_000) for _ in range(20)]
+    del blocks
+print(resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before)
+"""
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="only glibc's allocator is tuned")
+def test_freed_memory_is_reused_only_under_a_roomy_limit():
+    tight, roomy = (
+        int(subprocess.check_output([sys.executable, "-c", FAULTS, str(task_bytes)]))
+        for task_bytes in (MIN_TASK_BYTES, MAX_TASK_BYTES)
+    )
+    assert 5 * roomy < tight
