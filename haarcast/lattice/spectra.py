@@ -149,4 +149,6 @@ def periodogram(values: Floats, weights: Floats) -> Floats:
     Gupta and Hidalgo (2021), equation (3.5), times (2 pi)^d.
     """
     transform = fft.rfftn(values * weights, axes=range(-weights.ndim, 0))
-    return np.asarray((transform.real**2 + transform.imag**2) / (weights**2).sum())
+    squares = np.ascontiguousarray(transform).view(transform.real.dtype)
+    squares *= squares
+    return np.asarray((squares[..., ::2] + squares[..., 1::2]) / (weights**2).sum())

@@ -6,6 +6,7 @@ A statistic maps a batch of standardised lattices, with NaN in their empty cells
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,6 +17,8 @@ from haarcast.arrays import Bools, Floats, Ints
 from haarcast.lattice.field import LEAST_PAIRS, Field, autocovariances, half_plane
 
 _LANES = 128
+_ROUNDS = 4
+"""The pairs that a lane takes in before its sums go back to memory."""
 
 
 @dataclass(frozen=True)
@@ -93,9 +96,9 @@ def _moments(lattices: Floats, steps: Ints, ones: Floats, lanes: Floats, entries
     """Each row of `lattices` is one of them, flat, and is centred in place."""
     for row in range(len(lattices)):
         flat = lattices[row]
-        entries[row, 0] = _pair_means(flat, ones, lanes)[0]
+        entries[row, 0] = mean = _pair_means(flat, ones, lanes)[0]
         for cell in range(len(flat)):
-            flat[cell] -= entries[row, 0]
+            flat[cell] -= mean
         variance = _pair_means(flat, flat, lanes)[0]
         for lag, step in enumerate(steps):
             product, gap = _pair_means(flat[:-step], flat[step:], lanes)
@@ -109,23 +112,42 @@ def _pair_means(first: Floats, second: Floats, lanes: Floats) -> tuple[float, fl
 
     The sums are kept in many lanes, as the compiler may not reorder a single sum to vectorise it.
     """
-    zero, one = np.float32(0), np.float32(1)  # These leave single precision as it is.
     products, gaps, pairs = lanes[0], lanes[1], lanes[2]
     for i in range(_LANES):
-        products[i] = gaps[i] = pairs[i] = zero
-    for start in range(0, len(first), _LANES):
+        products[i] = gaps[i] = pairs[i] = 0
+    stride = _ROUNDS * _LANES
+    whole = len(first) // stride * stride
+    for start in range(0, whole, stride):
+        a, b = first[start:], second[start:]
+        for i in range(_LANES):
+            sums = products[i], gaps[i], pairs[i]
+            for k in range(_ROUNDS):
+                sums = _with_pair(sums, a[i + k * _LANES], b[i + k * _LANES])
+            products[i], gaps[i], pairs[i] = sums
+    for start in range(whole, len(first), _LANES):
         a, b = first[start : start + _LANES], second[start : start + _LANES]
         for i in range(len(a)):
-            product, gap = a[i] * b[i], a[i] - b[i]
-            present = not np.isnan(product)
-            products[i] += product if present else zero
-            gaps[i] += gap * gap if present else zero
-            pairs[i] += one if present else zero
+            products[i], gaps[i], pairs[i] = _with_pair(
+                (products[i], gaps[i], pairs[i]), a[i], b[i]
+            )
     of_products = of_gaps = count = 0.0
     for i in range(_LANES):
         of_products, of_gaps = of_products + products[i], of_gaps + gaps[i]
         count += pairs[i]
     return of_products / count, of_gaps / count
+
+
+@subkernel
+def _with_pair(sums: tuple[Any, Any, Any], a: float, b: float) -> tuple[Any, Any, Any]:
+    """The sums of products, of squared differences and of pairs, after one pair more."""
+    zero, one = np.float32(0), np.float32(1)  # These leave single precision as it is.
+    product, gap = a * b, a - b
+    present = not np.isnan(product)
+    return (
+        sums[0] + (product if present else zero),
+        sums[1] + (gap * gap if present else zero),
+        sums[2] + (one if present else zero),
+    )
 
 
 @dataclass(frozen=True)

@@ -139,8 +139,9 @@ class WhittleFit:
         axis = int(np.argmax([np.isfinite(each).sum() for each in steps]))
         weights = fft.irfftn(np.sqrt(torus.spectrum(self.theta)[0]), torus.shape)
         weights -= np.roll(weights, 1, axis)
-        kurtosis = np.nanmean(steps[axis] ** 4) / max(np.nanmean(steps[axis] ** 2) ** 2, 1e-300)
-        return max(0.0, float((kurtosis - 3) * (weights**2).sum() ** 2 / (weights**4).sum()))
+        squares, shares = steps[axis] ** 2, weights**2
+        kurtosis = np.nanmean(squares**2) / max(np.nanmean(squares) ** 2, 1e-300)
+        return max(0.0, float((kurtosis - 3) * shares.sum() ** 2 / (shares**2).sum()))
 
 
 def fit_whittle(

@@ -52,7 +52,7 @@ def test_variances_under_a_mask_match_simulation():
 
 
 @every_method
-@pytest.mark.parametrize("shape", [(300,), (1, 300), (300, 1), (14, 23), (7, 8, 9)])
+@pytest.mark.parametrize("shape", [(300,), (1, 300), (300, 1), (14, 23), (37, 45), (7, 8, 9)])
 def test_estimates_are_means_over_the_pairs(method, shape):
     lattice = 5 + smooth(shape, empty=0.4)
     found = method(lattice)
