@@ -12,7 +12,7 @@ Objective = Callable[[Floats], tuple[float, Floats]]
 """A deviance, -2 log L, and its gradient."""
 
 _MOST_STEPS = 500
-_DIFFERENCE_STEP = 1e-4
+DIFFERENCE_STEP = 1e-4
 _FLAT = 1e-12
 _LONGEST_STEP = 2.0
 _REFRESHES = (0, 2, 5, 10, 20, 40, 80, 160)
@@ -81,19 +81,19 @@ def minimise(
 
 def information_at(objective: Objective, point: Floats, free: Ints) -> Floats:
     """Half the Hessian in some parameters, from differences of the gradient."""
-    centre, steps = objective(point)[1], _DIFFERENCE_STEP * np.eye(len(point))[free]
+    centre, steps = objective(point)[1], DIFFERENCE_STEP * np.eye(len(point))[free]
     slopes = np.array([objective(point + step)[1] - centre for step in steps])
-    hessian = slopes.reshape(steps.shape)[:, free] / _DIFFERENCE_STEP
+    hessian = slopes.reshape(steps.shape)[:, free] / DIFFERENCE_STEP
     return np.asarray((hessian + hessian.T) / 4)
 
 
-def covariance_at(objective: Objective, optimum: Optimum) -> Floats:
-    """The inverse of half the Hessian, holding parameters at a bound fixed (their rows are 0).
+def covariance_at(information: Floats, optimum: Optimum) -> Floats:
+    """The inverse of that information, holding parameters at a bound fixed (their rows are 0).
 
     Where the deviance does not curve upwards in every direction, it is all NaN.
     """
     free = np.flatnonzero(~optimum.at_bound)
-    information = information_at(objective, optimum.point, free)
+    information = information[np.ix_(free, free)]
     covariance = np.zeros((len(optimum.point), len(optimum.point)))
     sizes = np.linalg.eigvalsh(information)
     if (sizes <= _FLAT * sizes.max(initial=0.0)).any():

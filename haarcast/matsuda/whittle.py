@@ -11,7 +11,14 @@ from haarcast.arrays import Bools, Floats, Ints
 from haarcast.matsuda.basis import Cells
 from haarcast.matsuda.kalman import CellSeries, collect_series, deviance
 from haarcast.matsuda.model import RHO_LIMIT, TERMS, MatsudaModel, cell_terms, fourier_terms
-from haarcast.optimisation import Estimate, Optimum, covariance_at, minimise, standard_errors
+from haarcast.optimisation import (
+    DIFFERENCE_STEP,
+    Estimate,
+    Optimum,
+    covariance_at,
+    minimise,
+    standard_errors,
+)
 from haarcast.quadtree.domain import DEPTH
 from haarcast.quadtree.frames import cell_levels
 from haarcast.sampling import uniform_hash
@@ -141,6 +148,38 @@ class WhittleLikelihood:
         )
 
     def __call__(self, point: Floats) -> tuple[float, Floats]:
+        value, by_noise, by_cell = self._slopes(point)
+        gradient = np.concatenate(
+            [[by_noise]] + [slope @ self._design_of(name) for name, slope in by_cell.items()]
+        )
+        pull = point * self._is_wave() / _WAVE_PRIOR_SD**2
+        return float(value + pull @ point), gradient + 2 * pull
+
+    def information(self, point: Floats) -> Floats:
+        """Half the Hessian.
+
+        A cell feels a surface only through its own value of it. So one step in each constant term
+        gives the curvature in all the waves too.
+        """
+        positions, (_, by_noise, by_cell) = self.positions(), self._slopes(point)
+        hessian = np.diag(2 * self._is_wave() / _WAVE_PRIOR_SD**2)
+        for moved, columns in positions.items():
+            step = DIFFERENCE_STEP * np.eye(len(point))[columns[0]]
+            _, new_by_noise, new_by_cell = self._slopes(point + step)
+            for name, slope in by_cell.items():
+                change = (new_by_cell[name] - slope)[:, None] / DIFFERENCE_STEP
+                block = self._design_of(name).T @ (change * self._design_of(moved))
+                hessian[np.ix_(positions[name], columns)] += block
+            if moved == "sigma2":
+                hessian[0, 0] = (new_by_noise - by_noise) / DIFFERENCE_STEP
+        hessian[0] = hessian[:, 0]
+        return np.asarray((hessian + hessian.T) / 4)
+
+    def _design_of(self, name: str) -> Floats:
+        return self.design[:, : self.terms[name]]
+
+    def _slopes(self, point: Floats) -> tuple[float, float, dict[str, Floats]]:
+        """Without the prior: the deviance, its slope in log sigma2, and each cell's in the rest."""
         model = self.model(point)
         dynamics = model.dynamics_from(self.design, self.log_level)
         fit, rho = deviance(self.series, dynamics, model.noise), dynamics.rho
@@ -152,13 +191,8 @@ class WhittleLikelihood:
         if "start_ratio" in self.terms:
             by_cell["start_ratio"] = fit.by_log_start
         misfit = self.noise_squares / model.noise
-        gradient = np.concatenate(
-            [[fit.by_log_noise + self.noise_freedom - misfit]]
-            + [slope @ self.design[:, : self.terms[name]] for name, slope in by_cell.items()]
-        )
-        pull = point * self._is_wave() / _WAVE_PRIOR_SD**2
-        value = fit.value + self.noise_freedom * point[0] + misfit + pull @ point
-        return float(value), gradient + 2 * pull
+        value = fit.value + self.noise_freedom * point[0] + misfit
+        return value, fit.by_log_noise + self.noise_freedom - misfit, by_cell
 
     def _is_wave(self) -> Floats:
         return np.concatenate([np.arange(count) > 0 for count in self.terms.values()]) * 1.0
@@ -179,7 +213,8 @@ class WhittleLikelihood:
 
     def report(self, optimum: Optimum) -> MatsudaFit:
         """The fit in the data's own units."""
-        positions, covariance = self.positions(), covariance_at(self, optimum)
+        positions = self.positions()
+        covariance = covariance_at(self.information(optimum.point), optimum)
         errors, point = standard_errors(covariance), optimum.point.copy()
         point[[positions["sigma2"][0], positions["C"][0]]] += math.log(self.unit)
         estimates = tuple(

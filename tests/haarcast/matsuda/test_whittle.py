@@ -61,6 +61,17 @@ def test_a_simulated_random_walk_is_recovered_with_honest_standard_errors():
     assert_recovered_with_honest_errors(fits)
 
 
+@pytest.mark.parametrize("random_walk", [False, True])
+@pytest.mark.parametrize("surfaces", [(), ("C", "rho"), ("C", "d", "rho")])
+def test_the_information_equals_that_from_a_step_in_every_parameter(surfaces, random_walk):
+    likelihood = WhittleLikelihood(*simulate(0, 4, 0.6), DEPTH, random_walk=random_walk)
+    likelihood.vary(surfaces)
+    point = np.random.default_rng(0).normal(0, 0.2, sum(likelihood.terms.values()))
+    expected = information_at(likelihood, point, np.arange(len(point)))
+    found = likelihood.information(point)
+    np.testing.assert_allclose(found, expected, atol=1e-3 * np.abs(expected).max())
+
+
 def test_the_units_of_the_values_change_only_the_variances():
     cells, period = simulate(0, 3, 0.6)
     plain = fit_years(cells, period, DEPTH).model
