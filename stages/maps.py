@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -49,12 +50,19 @@ def map_cells(
     index = index_of(f for f in points.files if through is None or (f.year or 0) <= through)
     stride = math.ceil(index.rows.sum() / _SAMPLE_SIZE)
     sites = _distinct(sample_places(context, [index], stride))
-    main = main_area(sites)
-    reach = _reach(main, points.attrs["domain"]["side"])
-    # Remote sites get cells of their own, up to as many again, and take none from the main area.
-    area = max(_area(main, reach), _area(sites, reach) / 2)
+    reach, area = _extent(sites.tobytes(), points.attrs["domain"]["side"])
     table, grid = _cells_near(sites, math.sqrt(area / cells), reach, points.attrs)
     return table, asdict(grid)
+
+
+@lru_cache(maxsize=1)
+def _extent(site_bytes: bytes, side: float) -> tuple[float, float]:
+    """The map's reach and area. Four stages of a run ask for those of the same sites."""
+    sites = np.frombuffer(site_bytes).reshape(-1, 2)
+    main = main_area(sites)
+    reach = _reach(main, side)
+    # Remote sites get cells of their own, up to as many again, and take none from the main area.
+    return reach, max(_area(main, reach), _area(sites, reach) / 2)
 
 
 def _area(sites: Floats, reach: float) -> float:

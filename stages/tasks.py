@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import uuid
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
@@ -16,6 +17,14 @@ def run_tasks(context: Context, label: str, calls: Iterable[Callable[[], Result]
     """Run calls as Dask tasks. Bound arguments keep Dask from searching through them."""
     tasks = [delayed(call)() for call in calls]
     return context.compute(label, tasks) if tasks else []
+
+
+def sized_task(size: int, call: Callable[[], Any]) -> Any:
+    """A task that starts before smaller ones, so that no worker ends alone on a large one.
+
+    Among tasks that are otherwise alike, Dask's threads take first the key that sorts last.
+    """
+    return delayed(call)(dask_key_name=f"task-{size:015}-{uuid.uuid4().hex}")
 
 
 def key_of(*parts: Any) -> str:

@@ -1,11 +1,11 @@
 """Each area's weighted sums of the predictions at its nodes."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
-from dask.delayed import delayed
 
 from haarcast.arrays import Floats, Ints
 from haarcast.observations import distinct
@@ -15,6 +15,7 @@ from stages.contract import Context
 from stages.predict.kriging import Kriger
 from stages.predict.requests import as_complex
 from stages.storage import SpatialIndex
+from stages.tasks import sized_task
 
 
 class Averages(NamedTuple):
@@ -36,7 +37,10 @@ def average_predictions(
     """With the sum of each area's weights."""
     years = [year for kriger in krigers for year in kriger.years]
     jobs = [(each, *part) for each in krigers for part in each.parts([nodes], context)]
-    tasks = [delayed(_sum)(each, box, tile, nodes.within(box)) for each, box, tile in jobs]
+    tasks = [
+        sized_task(each.tiling.rows_near(box), partial(_sum, each, box, tile, nodes.within(box)))
+        for each, box, tile in jobs
+    ]
     sums = np.zeros((areas, 1 + len(Averages._fields), len(years)))
     for (kriger, *_), (own, found) in zip(jobs, context.compute("krige", tasks), strict=True):
         first = years.index(kriger.years[0])

@@ -21,7 +21,7 @@ from stages.contract import Context, Destination, Stored
 from stages.files import link, written_aside
 from stages.fit.fitted import Fitted, span_key
 from stages.storage import SpatialIndex, open_parquet, write_table
-from stages.tasks import key_of, run_tasks
+from stages.tasks import key_of, run_tasks, sized_task
 from stages.tiling.points import as_observations, observation_columns
 from stages.tiling.tiles import index_of, plan_tiles
 
@@ -53,6 +53,10 @@ class Tiling:
 
     def rows(self, tile: Tile) -> TileRows:
         return TileRows(tile, self.tiles, self.span.used, self._read)
+
+    def rows_near(self, box: Box) -> int:
+        """A rough count, by row groups."""
+        return int(self.points.within(box).rows.sum())
 
     def _read(self, box: Box) -> Iterator[Observations]:
         covariates = self.covariates
@@ -156,13 +160,17 @@ def _send_all(tilings: Sequence[Tiling], context: Context) -> list[list[partial[
         for number, each in enumerate(tilings)
     ]
     tasks = [
-        delayed(max)([delayed(partial(_send, each, *pair))() for pair in paths.items()])
+        delayed(max)([_sending(each, *pair) for pair in paths.items()])
         for each, paths in zip(tilings, sent, strict=True)
     ]
     return [
         [partial(_add_up, list(paths.values()), each.span.used[0], tree) for tree in range(trees)]
         for each, paths, trees in zip(tilings, sent, context.compute("filter", tasks), strict=True)
     ]
+
+
+def _sending(tiling: Tiling, tile: Tile, path: Path) -> Any:
+    return sized_task(tiling.rows_near(tile.owned), partial(_send, tiling, tile, path))
 
 
 def _send(tiling: Tiling, tile: Tile, path: Path) -> int:

@@ -7,7 +7,6 @@ from functools import partial
 from pathlib import Path
 
 import pyarrow as pa
-from dask.delayed import delayed
 
 from haarcast.methods.interface import plan_spans
 from stages.contract import Attrs, Context, InputError
@@ -22,7 +21,7 @@ from stages.predict.original_units import BasePrices
 from stages.predict.requests import PlaceRequest
 from stages.predict.settings import Predicting
 from stages.storage import SpatialIndex, open_parquet, write_table
-from stages.tasks import key_of, run_tasks
+from stages.tasks import key_of, run_tasks, sized_task
 from stages.tiling.tiles import index_of
 
 _FURTHEST = 200
@@ -101,7 +100,7 @@ def _predict(settings: Predicting, context: Context, request: PlaceRequest, maps
     threads = max(context.threads // max(len(jobs), 1), 1)
     jobs = [replace(job, kriger=replace(job.kriger, threads=threads)) for job in jobs]
     with lightgbm_required():
-        context.compute("krige", [delayed(job.run)() for job in jobs])
+        context.compute("krige", [sized_task(job.size, job.run) for job in jobs])
     never_negative = style.transform == "none" and not points.attrs["has_negatives"]
     if never_negative and (negative := _count_negative(requests, context)):
         context.notice(

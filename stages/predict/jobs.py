@@ -41,6 +41,10 @@ class Job:
     requests: tuple[PlaceRequest, ...]
     style: Style
 
+    @property
+    def size(self) -> int:
+        return self.kriger.tiling.rows_near(self.box)
+
     def run(self) -> None:
         places = distinct_places(self.requests, self.box)
         if not len(places):

@@ -11,8 +11,9 @@ from haarcast.matsuda.basis import (
 )
 from haarcast.matsuda.kalman import collect_series, filter_and_smooth
 from haarcast.matsuda.kriging import krige, year_states
-from haarcast.matsuda.whittle import fit_year, fit_years
+from haarcast.matsuda.whittle import WhittleLikelihood, fit_year, fit_years
 from haarcast.observations import YearlySummary
+from haarcast.optimisation import information_at
 from haarcast.quadtree.frames import Frame, cell_levels
 from tests.haarcast.matsuda.simulated import Truth, Wave, simulate_cells
 from tests.shared_data import tokyo_returns
