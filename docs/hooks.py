@@ -18,5 +18,6 @@ def on_page_markdown(markdown, **_):
 def _as_mathml(found):
     """Code is matched only to be left alone."""
     if found["block"]:
-        return f"<div>{convert(found['block'], display='block')}</div>"
-    return unescape(convert(found["inline"])) if found["inline"] else found[0]
+        return f"<p>{convert(found['block'], display='block')}</p>"
+    # Markdown would take a bare <math> at the start of a line for a block.
+    return f"<span>{unescape(convert(found['inline']))}</span>" if found["inline"] else found[0]
