@@ -4,6 +4,8 @@ from collections.abc import Container
 
 from stages.contract import Column
 
+LAST_YEAR = 9999
+
 POSITION = (
     Column("x", "First coordinate, in the source's system", "coordinate"),
     Column("y", "Second coordinate, in the source's system", "coordinate"),

@@ -14,7 +14,7 @@ from haarcast.arrays import Floats, Ints
 from haarcast.observations import as_places, distinct
 from haarcast.remoteness import main_area
 from stages.contract import Context, InputError
-from stages.ingest.projection import Projection
+from stages.projection import Projection
 from stages.tiling.tiles import index_of, sample_places
 
 _SAMPLE_SIZE = 100_000

@@ -4,12 +4,17 @@ import-linter finds circles between siblings, but not those through a package's 
 """
 
 import ast
+import sys
 from collections import defaultdict
 from graphlib import CycleError, TopologicalSorter
+from importlib.util import resolve_name
 from pathlib import Path
 
 import grimp
 import pytest
+
+from stages import STAGES
+from stages.contract import Dataset
 
 ROOT = Path(__file__).parents[1]
 PACKAGES = ("haarcast", "pipeline", "stages")
@@ -61,13 +66,64 @@ def test_each_kind_of_circle_is_found(sources, parts, tmp_path, monkeypatch):
     assert {part for circle in circles("toy") for part in circle} == parts
 
 
-def test_no_class_name_is_used_twice():
-    """A leading underscore does not make a name different."""
-    homes = defaultdict(list)
-    for path in sorted(path for package in PACKAGES for path in (ROOT / package).rglob("*.py")):
-        for node in ast.walk(ast.parse(path.read_bytes())):
-            if isinstance(node, ast.ClassDef):
-                homes[node.name.lstrip("_")].append(str(path.relative_to(ROOT)))
-    twins = [f"{name}: {', '.join(paths)}" for name, paths in homes.items() if len(paths) > 1]
-    assert "Haarcast" in homes
-    assert not twins, "\n".join(twins)
+def imported_names(path, module):
+    """The full name of everything that a module imports, at any depth of its code."""
+    package = module if path.name == "__init__.py" else module.rpartition(".")[0]
+    for node in ast.walk(ast.parse(path.read_bytes())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            origin = resolve_name("." * node.level + (node.module or ""), package)
+            yield from (f"{origin}.{alias.name}" for alias in node.names)
+
+
+def imports_of_stages(folder, datasets):
+    """Imports into a stage from outside it, but for another stage's use of its datasets.
+
+    `datasets` has the names of the `Dataset` constants in each stage's package.
+    """
+
+    def stage_of(name):
+        return next((each for each in datasets if f"{name}.".startswith(f"{each}.")), None)
+
+    declared = {f"{package}.{name}" for package, names in datasets.items() for name in names}
+    found = []
+    for path in sorted(set(folder.rglob("*.py")) - {folder / "__init__.py"}):
+        parts = path.relative_to(folder.parent).with_suffix("").parts
+        module = ".".join(parts).removesuffix(".__init__")
+        own = stage_of(module)
+        found += [
+            f"{module} imports {name}"
+            for name in imported_names(path, module)
+            if stage_of(name) not in (None, own) and not (own and name in declared)
+        ]
+    return found
+
+
+def test_no_stage_is_imported_by_another_or_by_shared_code():
+    modules = [sys.modules[stage.build.__module__] for stage in STAGES]
+    datasets = {
+        module.__name__: [name for name, each in vars(module).items() if isinstance(each, Dataset)]
+        for module in modules
+    }
+    assert len(datasets) == len(STAGES)
+    found = imports_of_stages(ROOT / "stages", datasets)
+    assert not found, "\n".join(found)
+
+
+@pytest.mark.parametrize(
+    ("file", "source", "found"),
+    [
+        ("b", "from toy.a import POINTS\nimport toy.about", []),
+        ("a/x", "from . import y\nfrom toy.a.y import f", []),
+        ("b", "def f(): from toy.a.x import g", ["toy.b imports toy.a.x.g"]),
+        ("b", "from toy.a import POINTS, STAGE", ["toy.b imports toy.a.STAGE"]),
+        ("a/x", "from .. import b", ["toy.a.x imports toy.b"]),
+        ("a/__init__", "import toy.b", ["toy.a imports toy.b"]),
+        ("shared", "from toy.a import POINTS", ["toy.shared imports toy.a.POINTS"]),
+    ],
+)
+def test_each_kind_of_import_of_a_stage_is_found(file, source, found, tmp_path):
+    (tmp_path / "toy/a").mkdir(parents=True)
+    (tmp_path / f"toy/{file}.py").write_text(source)
+    assert imports_of_stages(tmp_path / "toy", {"toy.a": ["POINTS"], "toy.b": []}) == found

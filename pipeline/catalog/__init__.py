@@ -10,12 +10,12 @@ from pydantic import BaseModel, Field, ValidationError
 from pipeline.catalog.document import Document, KeyPath, read_document
 from pipeline.errors import suggest
 from stages.contract import InputError, Settings, Stage
-from stages.fit.settings import Frozen
-from stages.readers.map_covariates import Mapped
+from stages.readers.map_covariates import UsesMapCovariates
+from stages.through import UsesThrough
 
 SOURCE_STAGE = "ingest"
 MAX_PROBLEMS = 5
-_SHARED = (("map_covariates", Mapped, SOURCE_STAGE), ("through", Frozen, "fit"))
+_SHARED = (("map_covariates", UsesMapCovariates, SOURCE_STAGE), ("through", UsesThrough, "fit"))
 
 Model = TypeVar("Model", bound=BaseModel)
 

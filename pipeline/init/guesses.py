@@ -21,8 +21,8 @@ from pipeline.init.sample import Sample, spread
 from stages.contract import InputError
 from stages.ingest.checks import value_columns
 from stages.ingest.opening import SourceFiles, open_source, settled
-from stages.ingest.projection import System, off_the_globe
 from stages.ingest.source import Columns, Source
+from stages.projection import System, off_the_globe
 from stages.readers.archives import one_table, tables_in
 from stages.readers.formats import open_table
 from stages.readers.geometry import with_written_points

@@ -9,8 +9,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from stages.ingest.cells import Floats, as_labels
-from stages.ingest.notation import BRACKETED, CellReader, Census, Notation, Parsed
+from stages.parsing.cells import Floats, as_labels
+from stages.parsing.notation import BRACKETED, CellReader, Census, Notation, Parsed
 from stages.readers.reading import Reading
 from stages.readers.table import Batch, TableFile
 

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from stages.areas.settings import Averaging
+from stages.areas.settings import AreaSettings
 from stages.contract import Attrs, Column, Context, Dataset, Stage
 from stages.readers.map_covariates import covariate_files
 from stages.readers.paths import companions
@@ -23,14 +23,14 @@ _MEANS = (
 _SHAPES = (_AREA, Column("geometry", "Its polygons as well-known binary, in the source's system"))
 
 
-def _files_read(settings: Averaging, folder: Path) -> list[Path]:
+def _files_read(settings: AreaSettings, folder: Path) -> list[Path]:
     covariates = covariate_files(settings.map_covariates, folder)
     if settings.path is None:
         return covariates
     return [folder / settings.path, *companions(folder / settings.path), *covariates]
 
 
-def _build(settings: Averaging, context: Context) -> Attrs:
+def _build(settings: AreaSettings, context: Context) -> Attrs:
     from stages.areas.build import build_areas
 
     return build_areas(settings, context)
@@ -39,7 +39,7 @@ def _build(settings: Averaging, context: Context) -> Attrs:
 STAGE = Stage(
     name="areas",
     summary="Average the surface over each area, in past and coming years",
-    settings=Averaging,
+    settings=AreaSettings,
     inputs=("screened", "parameters", "messages"),
     outputs=(
         Dataset("area_means", "The mean and index of each area", _MEANS),

@@ -14,18 +14,18 @@ from stages.areas.figures import Figures, SpanLaw
 from stages.areas.means import average_predictions, covariate_column
 from stages.areas.nodes import nodes_of_polygons, write_nodes
 from stages.areas.polygons import Areas, read_areas, some_of
-from stages.areas.settings import Averaging
+from stages.areas.settings import AreaSettings
 from stages.contract import Attrs, Context, InputError
 from stages.covariates.lookup import covariates_at
-from stages.filter.messages import read_tilings
-from stages.fit.fitted import Fitted, read_fitted
-from stages.ingest.projection import Projection
-from stages.predict.kriging import lightgbm_required, smooth_coarse_levels
+from stages.models.kriging import lightgbm_required, smooth_coarse_levels
+from stages.models.stored import StoredModel, read_model
+from stages.models.tilings import read_tilings
+from stages.projection import Projection
 from stages.storage import SpatialIndex, write_table
 
 
-def build_areas(settings: Averaging, context: Context) -> Attrs:
-    points, fitted = context.inputs["screened"], read_fitted(context)
+def build_areas(settings: AreaSettings, context: Context) -> Attrs:
+    points, fitted = context.inputs["screened"], read_model(context)
     transform = points.attrs["transform"]
     years = _years(points.years, settings.horizon, with_gaps=transform == "log_return")
     base_year = _base_year(settings.base_year, years, transform)
@@ -92,8 +92,8 @@ def _stage_nodes(
     areas: Areas,
     sites: Ints,
     years: Sequence[int],
-    settings: Averaging,
-    fitted: Fitted,
+    settings: AreaSettings,
+    fitted: StoredModel,
     context: Context,
 ) -> list[Path]:
     """The file of the nodes of the areas that are averaged by area, if there are any."""
@@ -117,8 +117,8 @@ def _with_covariates(
     nodes: pa.Table,
     names: Sequence[str],
     years: Sequence[int],
-    settings: Averaging,
-    fitted: Fitted,
+    settings: AreaSettings,
+    fitted: StoredModel,
     context: Context,
 ) -> pa.Table:
     """Less the nodes that have none, as at sea."""

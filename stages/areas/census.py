@@ -13,8 +13,8 @@ from haarcast.quadtree.tiles import Box, Tile
 from stages.areas.nodes import node_table, write_nodes
 from stages.areas.polygons import Shapes
 from stages.contract import Context
-from stages.predict.requests import as_complex
 from stages.storage import SpatialIndex
+from stages.tiling.points import as_complex
 from stages.tiling.tiles import index_of, plan_tiles
 
 _BYTES_PER_ROW = 200

@@ -15,7 +15,7 @@ from haarcast.observations import merge_repeats
 from haarcast.quadtree.tiles import Tile
 from stages.contract import Context
 from stages.files import written_aside
-from stages.filter.messages import SHARE_FOR_ROWS, Tiling
+from stages.models.tilings import SHARE_FOR_ROWS, Tiling
 from stages.storage import SpatialIndex
 from stages.tiling.tiles import plan_tiles
 

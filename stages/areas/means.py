@@ -12,10 +12,10 @@ from haarcast.observations import distinct
 from haarcast.quadtree.tiles import Box, Tile
 from haarcast.trend.covariates import design_matrix
 from stages.contract import Context
-from stages.predict.kriging import Kriger
-from stages.predict.requests import as_complex
+from stages.models.kriging import WindowKriging
 from stages.storage import SpatialIndex
 from stages.tasks import sized_task
+from stages.tiling.points import as_complex
 
 
 class Averages(NamedTuple):
@@ -32,7 +32,7 @@ def covariate_column(name: str, year: int | None) -> str:
 
 
 def average_predictions(
-    krigers: Sequence[Kriger], nodes: SpatialIndex, areas: int, context: Context
+    krigers: Sequence[WindowKriging], nodes: SpatialIndex, areas: int, context: Context
 ) -> tuple[Averages, Floats]:
     """With the sum of each area's weights."""
     years = [year for kriger in krigers for year in kriger.years]
@@ -48,7 +48,7 @@ def average_predictions(
     return Averages(*(sums[:, 1:] / sums[:, :1]).swapaxes(0, 1)), sums[:, 0, 0]
 
 
-def _sum(kriger: Kriger, box: Box, tile: Tile, index: SpatialIndex) -> tuple[Ints, Floats]:
+def _sum(kriger: WindowKriging, box: Box, tile: Tile, index: SpatialIndex) -> tuple[Ints, Floats]:
     nodes = index.read(box)
     areas, area = np.unique(nodes["area"].to_numpy(), return_inverse=True)
     sums = np.zeros((len(areas), 1 + len(Averages._fields), len(kriger.years)))
@@ -66,7 +66,7 @@ def _sum(kriger: Kriger, box: Box, tile: Tile, index: SpatialIndex) -> tuple[Int
     return areas, sums
 
 
-def _design(kriger: Kriger, nodes: pa.Table, year: int) -> Floats | None:
+def _design(kriger: WindowKriging, nodes: pa.Table, year: int) -> Floats | None:
     covariates = kriger.tiling.covariates
     for key in (year, None):
         names = {each.name: covariate_column(each.name, key) for each in covariates}

@@ -11,14 +11,14 @@ from numpy.typing import NDArray
 from pyproj import Transformer
 
 from haarcast.arrays import Floats
-from stages.areas.settings import Averaging
+from stages.areas.settings import AreaSettings
 from stages.contract import Context, InputError
-from stages.ingest.chunks import batch_bytes
-from stages.ingest.projection import Projection
 from stages.maps import map_cells
+from stages.projection import Projection
 from stages.readers.formats import open_table
 from stages.readers.paths import display_name
 from stages.readers.table import TableFile
+from stages.scratch.chunks import batch_bytes
 
 Shapes = NDArray[np.object_]
 
@@ -39,7 +39,7 @@ class Areas:
         return pa.table({"area": pa.array(self.names, pa.string()), "geometry": geometry})
 
 
-def read_areas(settings: Averaging, through: int | None, context: Context) -> Areas:
+def read_areas(settings: AreaSettings, through: int | None, context: Context) -> Areas:
     """Years after `through` do not move the map's outline."""
     attrs = context.inputs["screened"].attrs
     if settings.path is None:
@@ -71,7 +71,7 @@ def _map_outline(through: int | None, context: Context) -> Any:
     return shapely.transform(outline, lambda cell: corner + step * cell)
 
 
-def _from_file(path: str, settings: Averaging, context: Context) -> tuple[list[str], Shapes]:
+def _from_file(path: str, settings: AreaSettings, context: Context) -> tuple[list[str], Shapes]:
     file = display_name(context.folder / path, context.folder)
     table = open_table(context.folder / path, file, batch_bytes(context), settings)
     if table.geometry is None:

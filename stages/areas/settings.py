@@ -4,11 +4,11 @@ from typing import ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
-from stages.readers.map_covariates import Mapped
+from stages.readers.map_covariates import UsesMapCovariates
 from stages.readers.reading import Reading
 
 
-class Averaging(Reading, Mapped):
+class AreaSettings(Reading, UsesMapCovariates):
     block: ClassVar[str] = "stages.areas"
 
     path: str | None = None

@@ -10,15 +10,12 @@ from dask.delayed import Delayed, delayed
 from haarcast.arrays import Floats, Ints
 from haarcast.matsuda.basis import Cells, haar_transform, kept_masks
 from haarcast.quadtree.domain import Domain
-from haarcast.quadtree.frames import Frame, cell_centres, cell_levels
+from haarcast.quadtree.frames import Frame
 from haarcast.quadtree.tiles import Tile
 from stages.contract import Context, Destination
+from stages.models.coefficients import cell_columns, contrast_columns
 from stages.storage import SpatialIndex, write_table
 from stages.tiling.tiles import index_of, plan_tiles
-
-COUNTS = ("n_sw", "n_se", "n_nw", "n_ne")
-CONTRASTS = ("left_right", "lower_upper", "diagonal")
-CELL_COLUMNS = ("cell", "level", *COUNTS, *CONTRASTS)
 
 _BYTES_PER_POINT = 500
 
@@ -87,39 +84,6 @@ def _transform_top(totals: list[_Groups | None], frame: Frame, path: Path) -> No
         write_table(_as_table(cells, frame), path)
 
 
-def cell_columns(keys: Ints, counts: Ints, frame: Frame) -> dict[str, object]:
-    """The columns that `coefficients` and `states` share."""
-    u, v = cell_centres(keys)
-    return {
-        "cell": keys,
-        "level": cell_levels(keys).astype(np.int32),
-        "east": frame.x + frame.width * u,
-        "north": frame.y + frame.height * v,
-        **dict(zip(COUNTS, counts.T, strict=True)),
-    }
-
-
-def contrast_columns(prefix: str, values: Floats, kept: Ints) -> dict[str, object]:
-    """A column for each contrast, null where the cell does not keep it."""
-    return {
-        prefix + name: pa.array(values[:, position], mask=(kept >> position & 1) == 0)
-        for position, name in enumerate(CONTRASTS)
-    }
-
-
 def _as_table(cells: Cells, frame: Frame) -> pa.Table:
     values = contrast_columns("", cells.coefficients, kept_masks(cells.counts))
     return pa.table(cell_columns(cells.key, cells.counts, frame) | values)
-
-
-def stacked(table: pa.Table, names: tuple[str, ...]) -> np.ndarray:
-    """Some columns as the columns of an array, with zero for null."""
-    return np.column_stack([table[name].fill_null(0).to_numpy() for name in names])
-
-
-def as_cells(table: pa.Table) -> tuple[Cells, Ints]:
-    """Stored coefficients, and the year of each row."""
-    cells = Cells(
-        table["cell"].to_numpy().copy(), stacked(table, COUNTS), stacked(table, CONTRASTS)
-    )
-    return cells, table["year"].to_numpy().astype(np.int64)

@@ -16,8 +16,8 @@ from stages.contract import Context, InputError
 from stages.covariates.layers import Layers
 from stages.covariates.rasters import Bands, RasterQuery, geotiff_layers, netcdf_layers
 from stages.covariates.tables import table_layers
-from stages.fit.fitted import Fitted
-from stages.ingest.cells import as_levels, level_key
+from stages.models.stored import StoredModel
+from stages.parsing.cells import as_levels, level_key
 from stages.readers.map_covariates import GEOTIFF_SUFFIXES, CovariateFile, CovariateFiles
 from stages.readers.paths import NETCDF_SUFFIXES, suffix_of
 from stages.tiling.tiles import index_of
@@ -60,7 +60,11 @@ def _layers(yearly: Yearly) -> list[Floats]:
 
 
 def covariates_at(
-    places: pa.Table, years: Sequence[int], files: CovariateFiles, fitted: Fitted, context: Context
+    places: pa.Table,
+    years: Sequence[int],
+    files: CovariateFiles,
+    fitted: StoredModel,
+    context: Context,
 ) -> PlaceCovariates:
     """`places` has `x` and `y` in the source's system, and `_east` and `_north` in the plane.
 
@@ -170,7 +174,7 @@ def _mention_extrapolation(name: str, layers: list[Floats], context: Context) ->
         )
 
 
-def _usual_value(covariate: Covariate, fitted: Fitted, context: Context) -> float:
+def _usual_value(covariate: Covariate, fitted: StoredModel, context: Context) -> float:
     """The average, or the position of the commonest category."""
     before = fitted.covariates[: fitted.covariates.index(covariate)]
     first = sum(len(each.terms) for each in before)

@@ -14,7 +14,7 @@ from haarcast.arrays import Floats
 from haarcast.quadtree.tiles import EVERYWHERE
 from stages.contract import Context, InputError
 from stages.covariates.layers import Layers
-from stages.ingest.targets import stage_targets
+from stages.parsing.targets import stage_targets
 from stages.readers.map_covariates import CovariateFile
 from stages.storage import SpatialIndex
 

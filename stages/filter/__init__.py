@@ -38,9 +38,9 @@ MESSAGES = Dataset(
 def _build(settings: Settings, context: Context) -> Attrs:
     from stages.filter.messages import write_messages
     from stages.filter.states import write_states
-    from stages.fit.fitted import read_fitted
+    from stages.models.stored import read_model
 
-    fitted = read_fitted(context)
+    fitted = read_model(context)
     write_states(fitted, context)
     return {"messages": write_messages(fitted, context)}
 

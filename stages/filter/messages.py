@@ -3,79 +3,18 @@
 It has a file for each window of years and each tree. Its attrs give each window's tiles.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
-from pathlib import Path
 from typing import Any
 
-import numpy as np
-import pyarrow as pa
-from dask.delayed import delayed
-
-from haarcast.methods.interface import Messages, Span, TileRows, plan_spans
-from haarcast.observations import Observations
-from haarcast.quadtree.tiles import Box, Tile
-from haarcast.trend.covariates import Covariate
-from stages.contract import Context, Destination, Stored
-from stages.files import link, written_aside
-from stages.fit.fitted import Fitted, span_key
-from stages.storage import SpatialIndex, open_parquet, write_table
-from stages.tasks import key_of, run_tasks, sized_task
-from stages.tiling.points import as_observations, observation_columns
-from stages.tiling.tiles import index_of, plan_tiles
-
-SHARE_FOR_ROWS = 0.75
-"""Of a task's memory. The rest is for the targets of later stages."""
-_MOST_ROWS = 2_000_000
-"""Larger tiles are no faster, and fewer leave workers idle."""
-
-_SCHEMA = pa.schema(
-    [
-        ("first_year", pa.int32()),
-        ("tree", pa.int32()),
-        ("cell", pa.int64()),
-        ("sums", pa.list_(pa.float64())),
-    ]
-)
+from haarcast.methods.interface import plan_spans
+from stages.contract import Context
+from stages.models.stored import StoredModel, span_key
+from stages.models.tilings import MESSAGE_SCHEMA, filter_tilings, plan_tiling, stored_tiling
+from stages.storage import write_table
+from stages.tasks import key_of
+from stages.tiling.tiles import index_of
 
 
-@dataclass(frozen=True)
-class Tiling:
-    """The points of the years that one window uses, cut into tiles."""
-
-    span: Span
-    covariates: tuple[Covariate, ...]
-    points: SpatialIndex
-    tiles: tuple[Tile, ...]
-    files: tuple[Path, ...] = ()
-    """For each tree, the sum of the tiles' messages."""
-
-    def rows(self, tile: Tile) -> TileRows:
-        return TileRows(tile, self.tiles, self.span.used, self._read)
-
-    def rows_near(self, box: Box) -> int:
-        """A rough count, by row groups."""
-        return int(self.points.within(box).rows.sum())
-
-    def _read(self, box: Box) -> Iterator[Observations]:
-        covariates = self.covariates
-        tables = self.points.batches(box, observation_columns(covariates))
-        return (as_observations(table, covariates) for table in tables)
-
-    def for_averages(self) -> "Tiling":
-        method = self.span.method.for_averages()
-        return replace(
-            self, span=self.span._replace(method=method), files=self.files[: method.trees]
-        )
-
-    def sums(self, tree: int) -> Messages:
-        table = open_parquet(self.files[tree]).read(["cell", "sums"]).combine_chunks()
-        numbers = table["sums"].chunk(0).flatten().to_numpy()
-        return Messages(table["cell"].to_numpy(), numbers.reshape(len(table), -1))
-
-
-def write_messages(fitted: Fitted, context: Context) -> dict[str, Any]:
+def write_messages(fitted: StoredModel, context: Context) -> dict[str, Any]:
     """A window whose data, parameters and memory are as in the last run keeps its messages."""
     out, years = context.destination("messages"), fitted.method.summary.years
     spans = plan_spans(fitted.method, lambda: fitted.outlook, [*years, years[-1] + 1])
@@ -83,14 +22,14 @@ def write_messages(fitted: Fitted, context: Context) -> dict[str, Any]:
     stored, points = context.previous.get("messages"), index_of(context.inputs["screened"].files)
     kept = {each["key"]: each for each in stored.attrs["windows"]} if stored else {}
     tilings = [
-        _stored_tiling(fitted, span, points, stored, kept[key])
+        stored_tiling(fitted, span, points, stored, kept[key])
         if stored and key in kept
-        else _plan(fitted, span, points, context)
+        else plan_tiling(fitted, span, points, context)
         for span, key in zip(spans, keys, strict=True)
     ]
-    tilings = _filter(tilings, out, context)
+    tilings = filter_tilings(tilings, out, context)
     if not any(each.files for each in tilings):
-        write_table(_SCHEMA.empty_table(), out.file())
+        write_table(MESSAGE_SCHEMA.empty_table(), out.file())
     facts = [
         {
             "years": each.span.used,
@@ -102,94 +41,3 @@ def write_messages(fitted: Fitted, context: Context) -> dict[str, Any]:
         for each, key in zip(tilings, keys, strict=True)
     ]
     return {"windows": facts, "task_bytes": context.task_bytes}
-
-
-def read_tilings(fitted: Fitted, spans: Iterable[Span], context: Context) -> list[Tiling]:
-    """As `filter` left them, unless the memory limit has since fallen."""
-    stored, points = context.inputs["messages"], index_of(context.inputs["screened"].files)
-    facts = {(each["outlook"], tuple(each["years"])): each for each in stored.attrs["windows"]}
-    tilings = [
-        _stored_tiling(fitted, span, points, stored, facts[span.is_outlook, span.used])
-        for span in spans
-    ]
-    if context.task_bytes < stored.attrs["task_bytes"]:
-        smaller = [_plan(fitted, each.span, points, context) for each in tilings]
-        if [each.tiles for each in smaller] != [each.tiles for each in tilings]:
-            return _filter(smaller, Destination(context.scratch), context)
-    return tilings
-
-
-def _stored_tiling(
-    fitted: Fitted, span: Span, points: SpatialIndex, stored: Stored, facts: dict[str, Any]
-) -> Tiling:
-    paths = {file.path.name: file.path for file in stored.files}
-    tiles = tuple(Tile.at(fitted.domain, path) for path in facts["tiles"])
-    files = tuple(paths[name] for name in facts["files"])
-    return Tiling(span, fitted.covariates, points.for_years(span.used), tiles, files)
-
-
-def _plan(fitted: Fitted, span: Span, points: SpatialIndex, context: Context) -> Tiling:
-    method, years, points = span.method, span.used, points.for_years(span.used)
-    row_bytes = method.bytes_per_row(len(years), len(years))
-    capacity, whole = int(SHARE_FOR_ROWS * context.task_bytes / row_bytes), Tile.at(fitted.domain)
-    share = min(max(method.bytes_per_repeat / row_bytes, capacity / _MOST_ROWS), 1.0)
-    limits = capacity, method.margin, method.smallest_tile, share
-    tiles = plan_tiles(context, [whole], [points], *limits)
-    return Tiling(span, fitted.covariates, points, tuple(tiles))
-
-
-def _filter(tilings: Sequence[Tiling], out: Destination, context: Context) -> list[Tiling]:
-    """Give each tiling a file for each tree. One that has its files only gives them new names."""
-    stale = [number for number, each in enumerate(tilings) if not each.files]
-    summing = dict(zip(stale, _send_all([tilings[n] for n in stale], context), strict=True))
-    filtered: list[Tiling] = []
-    calls: list[partial[None]] = []
-    for number, each in enumerate(tilings):
-        writers = summing.get(number, [partial(link, file) for file in each.files])
-        files = tuple(out.file(len(calls) + tree) for tree in range(len(writers)))
-        calls += [partial(write, file) for write, file in zip(writers, files, strict=True)]
-        filtered.append(replace(each, files=files))
-    run_tasks(context, "add up messages", calls)
-    return filtered
-
-
-def _send_all(tilings: Sequence[Tiling], context: Context) -> list[list[partial[None]]]:
-    """Tiles leave their messages in scratch. For each tree, gives a call that writes their sum."""
-    sent = [
-        {tile: context.scratch / f"sent-{number}-{tile.path}.npz" for tile in each.tiles}
-        for number, each in enumerate(tilings)
-    ]
-    tasks = [
-        delayed(max)([_sending(each, *pair) for pair in paths.items()])
-        for each, paths in zip(tilings, sent, strict=True)
-    ]
-    return [
-        [partial(_add_up, list(paths.values()), each.span.used[0], tree) for tree in range(trees)]
-        for each, paths, trees in zip(tilings, sent, context.compute("filter", tasks), strict=True)
-    ]
-
-
-def _sending(tiling: Tiling, tile: Tile, path: Path) -> Any:
-    return sized_task(tiling.rows_near(tile.owned), partial(_send, tiling, tile, path))
-
-
-def _send(tiling: Tiling, tile: Tile, path: Path) -> int:
-    """Returns the number of trees."""
-    trees = tiling.span.method.filter(tiling.rows(tile))
-    with written_aside(path) as aside, aside.open("wb") as file:
-        np.savez(file, *(array for messages in trees for array in messages), allow_pickle=False)
-    return len(trees)
-
-
-def _add_up(sent: Sequence[Path], first_year: int, tree: int, path: Path) -> None:
-    parts = []
-    for each in sent:
-        with np.load(each) as arrays:
-            parts.append((arrays[f"arr_{2 * tree}"], arrays[f"arr_{2 * tree + 1}"]))
-    cells = np.unique(np.concatenate([cell for cell, _ in parts]))
-    sums = np.zeros((len(cells), parts[0][1].shape[1]))
-    for cell, numbers in parts:
-        np.add.at(sums, np.searchsorted(cells, cell), numbers)
-    lists = pa.FixedSizeListArray.from_arrays(sums.ravel(), sums.shape[1])
-    columns = [np.full(len(cells), first_year), np.full(len(cells), tree), cells, lists]
-    write_table(pa.table(columns, _SCHEMA.names).cast(_SCHEMA), path)

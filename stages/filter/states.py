@@ -7,9 +7,9 @@ from dask.delayed import delayed
 from haarcast.matsuda.kriging import smooth_in_batches
 from haarcast.quadtree.frames import Frame
 from haarcast.quadtree.tiles import Box, Tile
-from stages.basis.coefficients import CELL_COLUMNS, as_cells, cell_columns, contrast_columns
 from stages.contract import Context, Destination
-from stages.fit.fitted import Fitted
+from stages.models.coefficients import CELL_COLUMNS, as_cells, cell_columns, contrast_columns
+from stages.models.stored import StoredModel
 from stages.storage import SpatialIndex, write_table
 from stages.tiling.tiles import index_of, plan_tiles
 
@@ -20,7 +20,7 @@ _MOST_ROWS = 1_000_000
 """Larger tasks are no faster."""
 
 
-def write_states(fitted: Fitted, context: Context) -> None:
+def write_states(fitted: StoredModel, context: Context) -> None:
     """Cells are independent, so each tile filters those whose centres it holds."""
     index, out = index_of(context.inputs["coefficients"].files), context.destination("states")
     most = min(context.task_bytes // _BYTES_PER_ROW, _MOST_ROWS)
@@ -35,7 +35,7 @@ def write_states(fitted: Fitted, context: Context) -> None:
 def _filter_tile(
     index: SpatialIndex,
     box: Box,
-    fitted: Fitted,
+    fitted: StoredModel,
     most_states: int,
     out: Destination,
     number: int,

@@ -2,7 +2,7 @@
 
 from stages.columns import GRID_COLUMNS
 from stages.contract import Attrs, Column, Context, Dataset, Stage
-from stages.fit.settings import Fitting
+from stages.fit.settings import FitSettings
 
 PARAMETERS = Dataset(
     "parameters",
@@ -30,7 +30,7 @@ SURFACES = Dataset(
 )
 
 
-def _build(settings: Fitting, context: Context) -> Attrs:
+def _build(settings: FitSettings, context: Context) -> Attrs:
     from stages.fit.parameters import build_parameters
 
     return build_parameters(settings, context)
@@ -39,7 +39,7 @@ def _build(settings: Fitting, context: Context) -> Attrs:
 STAGE = Stage(
     name="fit",
     summary="Estimate the parameters",
-    settings=Fitting,
+    settings=FitSettings,
     inputs=("screened", "coefficients"),
     outputs=(PARAMETERS, SURFACES),
     build=_build,

@@ -25,35 +25,37 @@ Row = dict[str, Any]
 
 
 @dataclass
-class Account:
-    """Rows, and notices that each say whether they are only kept on record."""
+class Estimates:
+    """Rows of `parameters`, and notices about them. A notice marked true is recorded, not shown."""
 
     rows: list[Row] = field(default_factory=list)
     notices: dict[str, bool] = field(default_factory=dict)
 
-    def __add__(self, other: "Account") -> "Account":
-        return Account(self.rows + other.rows, self.notices | other.notices)
+    def __add__(self, other: "Estimates") -> "Estimates":
+        return Estimates(self.rows + other.rows, self.notices | other.notices)
 
     @classmethod
-    def of(cls, model: str, estimates: Iterable[Estimate], *, converged: bool = True) -> "Account":
+    def of(
+        cls, model: str, estimates: Iterable[Estimate], *, converged: bool = True
+    ) -> "Estimates":
         return cls([_row(model, each, converged) for each in estimates])
 
     @classmethod
-    def of_means(cls, summary: YearlySummary) -> "Account":
+    def of_means(cls, summary: YearlySummary) -> "Estimates":
         rows = zip(summary.years, summary.means, summary.variances, summary.counts, strict=True)
         return cls.of("mean", (Estimate("mean", m, (v / n) ** 0.5, year=t) for t, m, v, n in rows))
 
     @classmethod
-    def telling(cls, notices: Iterable[str]) -> "Account":
+    def telling(cls, notices: Iterable[str]) -> "Estimates":
         return cls(notices=dict.fromkeys(notices, False))
 
-    def with_trouble(self, title: str, *, in_use: bool) -> "Account":
+    def with_trouble(self, title: str, *, in_use: bool) -> "Estimates":
         """Trouble in a model that the results do not use is only kept on record."""
         subject = f"The fit of {title}{'' if in_use else ', which the results do not use,'}"
         told = {f"{subject} {trouble}.": not in_use for trouble in _troubles(self.rows)}
-        return Account(self.rows, self.notices | told)
+        return Estimates(self.rows, self.notices | told)
 
-    def with_inseparable(self) -> "Account":
+    def with_inseparable(self) -> "Estimates":
         effects = (row for row in self.rows if row["model"] == "covariates")
         if not (vague := [row["name"] for row in effects if not row["standard_error"]]):
             return self
@@ -61,7 +63,7 @@ class Account:
             f"The data cannot separate the effect of {', '.join(vague)} from the other covariates "
             "and the yearly means."
         )
-        return self + Account.telling([notice])
+        return self + Estimates.telling([notice])
 
 
 def _row(model: str, each: Estimate, converged: bool) -> Row:

@@ -11,9 +11,9 @@ from haarcast.methods.interface import Fit, Method, Options, method_named
 from haarcast.methods.paper import Paper, fit_space_time
 from haarcast.trend.covariates import Covariate
 from stages.contract import Context
-from stages.fit.estimates import Account
-from stages.fit.fitted import Fitted
+from stages.fit.estimates import Estimates
 from stages.fit.survey import StoredSurvey
+from stages.models.stored import StoredModel
 from stages.tasks import run_tasks
 
 _BAD_FIT = (
@@ -26,12 +26,12 @@ class _Chosen(NamedTuple):
     method: Method
     outlook: Method | None
     converged: bool
-    account: Account
+    account: Estimates
 
 
 def fit_models(
     survey: StoredSurvey, options: Options, covariates: tuple[Covariate, ...], context: Context
-) -> tuple[Fitted, MatsudaFit, Account]:
+) -> tuple[StoredModel, MatsudaFit, Estimates]:
     """Matsuda's model is fitted under every method, since it describes the data."""
     cells, kind = survey.coefficients(), method_named(options.method)
     calls: list[partial[Any]] = [partial(fit_space_time, cells, survey.summary.years[0], options)]
@@ -39,15 +39,19 @@ def fit_models(
         calls.append(partial(_fit_method, survey, options, covariates))
     calls.append(partial(_fit_each_year, cells))
     space_time, *others, yearly = run_tasks(context, "fits", calls)
-    paper, account = Paper.fitted(survey, space_time), Account.of_means(survey.summary) + yearly
+    paper, account = Paper.fitted(survey, space_time), Estimates.of_means(survey.summary) + yearly
     if kind is Paper:
         chosen = _describe(paper, covariates)
     else:
         [chosen] = others
-        own = Account.of(Paper.label, paper.estimates(), converged=paper.converged)
+        own = Estimates.of(Paper.label, paper.estimates(), converged=paper.converged)
         account += own.with_trouble(Paper.title, in_use=False)
     models = chosen.method, chosen.outlook, space_time.model, chosen.converged
-    return Fitted(survey.domain, options, covariates, *models), space_time, account + chosen.account
+    return (
+        StoredModel(survey.domain, options, covariates, *models),
+        space_time,
+        account + chosen.account,
+    )
 
 
 def _fit_method(
@@ -58,50 +62,54 @@ def _fit_method(
 
 def _describe(fit: Fit, covariates: tuple[Covariate, ...]) -> _Chosen:
     method = fit.method
-    own = Account.of(method.label, fit.estimates(), converged=fit.converged)
+    own = Estimates.of(method.label, fit.estimates(), converged=fit.converged)
     account, notices = own.with_trouble(method.title, in_use=True), [*fit.notices, *fit.warnings]
     if outlook := fit.outlook():
-        own = Account.of("forecast", outlook.estimates(), converged=outlook.converged)
+        own = Estimates.of("forecast", outlook.estimates(), converged=outlook.converged)
         account += own.with_trouble(f"{method.title} for forecasts", in_use=True)
         notices += outlook.notices
-    account += Account.telling(notices)
+    account += Estimates.telling(notices)
     for label, estimates in method.covariate_estimates(covariates).items():
-        account += Account.of(label, estimates)
+        account += Estimates.of(label, estimates)
     return _Chosen(method, fit.outlook_method(), fit.converged, account.with_inseparable())
 
 
-def _fit_each_year(sample: CellSample | None) -> Account:
-    account = Account()
+def _fit_each_year(sample: CellSample | None) -> Estimates:
+    account = Estimates()
     if sample is None:
         return account
     for year in np.unique(sample.year).tolist():
         fit = fit_year(sample.cells.select(sample.year == year), sample.depth)
         estimates = (replace(each, year=year) for each in fit.estimates)
-        account += Account.of("yearly", estimates, converged=fit.converged)
+        account += Estimates.of("yearly", estimates, converged=fit.converged)
     return account.with_trouble("Matsuda's model for single years", in_use=False)
 
 
-def add_year(fitted: Fitted, recent: StoredSurvey, context: Context) -> tuple[Fitted, Account]:
+def add_year(
+    fitted: StoredModel, recent: StoredSurvey, context: Context
+) -> tuple[StoredModel, Estimates]:
     """The survey's last year, under the same parameters."""
     cells = recent.cells and recent.cells._replace(depth=fitted.matsuda.depth)
     calls: list[partial[Any]] = [partial(_extend, fitted, recent), partial(_fit_each_year, cells)]
     calls.append(partial(_extend_outlook, fitted.outlook, recent))
     (method, own), yearly, (outlook, ahead) = run_tasks(context, "later year", calls)
-    means = Account.of_means(recent.summary.select(slice(-1, None)))
+    means = Estimates.of_means(recent.summary.select(slice(-1, None)))
     return replace(fitted, method=method, outlook=outlook), means + yearly + own + ahead
 
 
-def _extend(fitted: Fitted, recent: StoredSurvey) -> tuple[Method, Account]:
+def _extend(fitted: StoredModel, recent: StoredSurvey) -> tuple[Method, Estimates]:
     fit = fitted.method.extended(recent)
-    account = Account.of(fit.method.label, fit.estimates())
+    account = Estimates.of(fit.method.label, fit.estimates())
     if reasons := "; ".join(fit.method.misfits(recent)):
         year, through = recent.summary.years[-1], fitted.options.through
-        account += Account.telling([_BAD_FIT.format(year=year, through=through, reasons=reasons)])
+        account += Estimates.telling([_BAD_FIT.format(year=year, through=through, reasons=reasons)])
     return fit.method, account
 
 
-def _extend_outlook(outlook: Method | None, recent: StoredSurvey) -> tuple[Method | None, Account]:
+def _extend_outlook(
+    outlook: Method | None, recent: StoredSurvey
+) -> tuple[Method | None, Estimates]:
     if outlook is None:
-        return None, Account()
+        return None, Estimates()
     fit = outlook.extended(recent)
-    return fit.method, Account.of("forecast", fit.estimates())
+    return fit.method, Estimates.of("forecast", fit.estimates())

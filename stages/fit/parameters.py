@@ -14,12 +14,12 @@ from haarcast.quadtree.frames import Frame
 from haarcast.trend.covariates import Covariate
 from stages.contract import Attrs, Context, InputError
 from stages.files import link
-from stages.fit.estimates import SCHEMA, Account
+from stages.fit.estimates import SCHEMA, Estimates
 from stages.fit.fits import add_year, fit_models
-from stages.fit.fitted import Fitted, as_attrs, data_key, from_attrs, with_version
-from stages.fit.settings import Fitting
+from stages.fit.settings import FitSettings
 from stages.fit.survey import StoredSurvey
 from stages.maps import map_cells
+from stages.models.stored import StoredModel, as_attrs, data_key, from_attrs, with_version
 from stages.storage import open_parquet, write_table
 from stages.tiling.points import covariates_of
 
@@ -32,12 +32,12 @@ _SURFACE_CELLS = 5000
 class _Progress:
     """The fit up to some year."""
 
-    fitted: Fitted
-    account: Account
+    fitted: StoredModel
+    estimates: Estimates
 
     def as_attrs(self, context: Context) -> dict[str, Any]:
         key = data_key(context, self.fitted.method.summary.years[-1])
-        told = {"rows": len(self.account.rows), "notices": list(self.account.notices.items())}
+        told = {"rows": len(self.estimates.rows), "notices": list(self.estimates.notices.items())}
         return as_attrs(self.fitted) | {"progress": {"data": key} | told}
 
     @classmethod
@@ -47,10 +47,10 @@ class _Progress:
         if progress["data"] != data_key(context, fitted.method.summary.years[-1]):
             return None
         rows = open_parquet(context.previous["parameters"].files[0].path).read().to_pylist()
-        return cls(fitted, Account(rows[: progress["rows"]], dict(progress["notices"])))
+        return cls(fitted, Estimates(rows[: progress["rows"]], dict(progress["notices"])))
 
 
-def build_parameters(settings: Fitting, context: Context) -> Attrs:
+def build_parameters(settings: FitSettings, context: Context) -> Attrs:
     points = context.inputs["screened"]
     _require_usable(covariates_of(points.attrs), method_named(settings.method))
     _require_plausible_span(points.years)
@@ -65,11 +65,11 @@ def build_parameters(settings: Fitting, context: Context) -> Attrs:
         progress = start
     for end in range(len(progress.fitted.method.summary.years), len(points.years)):
         recent = StoredSurvey.of(context, points.years[: end + 1][-YEARS_TO_EXTEND:], cell_years=1)
-        fitted, account = add_year(progress.fitted, recent, context)
-        progress = _Progress(with_version(fitted), progress.account + account)
-    for notice, quiet in progress.account.notices.items():
+        fitted, estimates = add_year(progress.fitted, recent, context)
+        progress = _Progress(with_version(fitted), progress.estimates + estimates)
+    for notice, quiet in progress.estimates.notices.items():
         context.notice(notice, quiet=quiet)
-    table = pa.Table.from_pylist(progress.account.rows, SCHEMA)
+    table = pa.Table.from_pylist(progress.estimates.rows, SCHEMA)
     write_table(table, context.destination("parameters").file())
     kept = {"start": None if progress is start else start.as_attrs(context)}
     return {"parameters": progress.as_attrs(context) | kept, "surfaces": grid}
@@ -85,7 +85,9 @@ def _resume(years: list[int], context: Context) -> tuple[_Progress, _Progress] |
     return start, (stored.attrs["start"] and _Progress.resumed(stored.attrs, context)) or start
 
 
-def _fit(settings: Fitting, years: list[int], context: Context) -> tuple[_Progress, dict[str, Any]]:
+def _fit(
+    settings: FitSettings, years: list[int], context: Context
+) -> tuple[_Progress, dict[str, Any]]:
     """With the attrs of `surfaces`, which it writes."""
     survey = StoredSurvey.of(context, years, cell_years=len(years))
     if survey.cells is None:
@@ -98,12 +100,12 @@ def _fit(settings: Fitting, years: list[int], context: Context) -> tuple[_Progre
     surfaces = usual if settings.surfaces is None else settings.surfaces
     options = replace(Options(**dict(settings)), surfaces=surfaces)
     covariates = covariates_of(context.inputs["screened"].attrs)
-    fitted, space_time, account = fit_models(survey, options, covariates, context)
+    fitted, space_time, estimates = fit_models(survey, options, covariates, context)
     if "rho" in (settings.surfaces or ()) and "rho" not in space_time.covariances:
         lack = "There is no surface of rho: it needs two years, and dynamics: ar1."
-        account = Account.telling([lack]) + account
+        estimates = Estimates.telling([lack]) + estimates
     grid = _write_surfaces(context, space_time, survey.domain, settings.through)
-    return _Progress(with_version(fitted), account), grid
+    return _Progress(with_version(fitted), estimates), grid
 
 
 def _years_to_fit(years: list[int], through: int | None) -> list[int]:

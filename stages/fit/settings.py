@@ -8,13 +8,7 @@ from haarcast.methods import known_method
 from stages.contract import Settings
 
 
-class Frozen(Settings):
-    """The settings of another stage that `fit.through` binds, which the catalog copies here."""
-
-    through: int | None = None
-
-
-class Fitting(Settings):
+class FitSettings(Settings):
     method: Annotated[str, AfterValidator(known_method)] = "ensemble"
     """`ensemble`, or `paper` for Matsuda's model."""
     frames: int = Field(32, ge=1, le=1024)

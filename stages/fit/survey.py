@@ -15,8 +15,8 @@ from haarcast.observations import Observations, YearlySummary
 from haarcast.quadtree.domain import DEPTH, Domain
 from haarcast.quadtree.tiles import EVERYWHERE
 from haarcast.trend.covariates import Covariate, Effects, design_matrix
-from stages.basis.coefficients import CELL_COLUMNS, as_cells
 from stages.contract import Context
+from stages.models.coefficients import CELL_COLUMNS, as_cells
 from stages.storage import SpatialIndex
 from stages.tiling.points import as_observations, covariates_of, sample_points
 from stages.tiling.tiles import index_of

@@ -1,4 +1,4 @@
-"""The steps of the `ingest` stage, what each takes over from the last run, and its account."""
+"""The steps of the `ingest` stage, what each takes over from the last run, and its notices."""
 
 import re
 from collections import Counter
@@ -11,20 +11,20 @@ from typing import Any
 import pyarrow as pa
 
 from haarcast.quadtree.domain import Domain
+from stages import rejections
 from stages.contract import Attrs, Context, InputError
-from stages.ingest import rejections
 from stages.ingest.bulk import Bulk
-from stages.ingest.cells import level_key
-from stages.ingest.chunks import Chunk, batches_of, discard, load, task_rows
 from stages.ingest.facts import FileFacts, SourceFacts, YearFacts
-from stages.ingest.notation import are_comparable
 from stages.ingest.opening import SourceFiles, settled
-from stages.ingest.projection import Projection, System
 from stages.ingest.readings import Readings, gather_readings, write_readings
-from stages.ingest.sorting import KEY, Sorting, write_sorted
 from stages.ingest.source import Source
-from stages.ingest.swaps import check_source
 from stages.ingest.transforms import Transformer, YearRows
+from stages.parsing.cells import level_key
+from stages.parsing.notation import are_comparable
+from stages.parsing.swaps import check_source
+from stages.projection import Projection, System
+from stages.scratch.chunks import Chunk, batches_of, discard, load, task_rows
+from stages.scratch.sorting import KEY, SortJob, write_sorted
 from stages.storage import write_table
 from stages.tasks import key_of
 
@@ -96,7 +96,7 @@ class _Ingestion:
         rejected = self.context.destination("rejected")
         write_table(rejections.SCHEMA.empty_table(), rejected.file())
         sortings = [self._points_sorting(year, domain) for year in stale]
-        sortings.append(Sorting(self._rejected_shares(), ("reason", "cell"), rejected.file))
+        sortings.append(SortJob(self._rejected_shares(), ("reason", "cell"), rejected.file))
         write_sorted(self.context, "points", sortings, self.context.scratch)
 
     def _year_key(self, year: int) -> str:
@@ -117,11 +117,11 @@ class _Ingestion:
         waiting = [year for year in years if year not in self.transformed]
         self.transformed |= self.transformer.run(waiting, self.readings, self.context)
 
-    def _points_sorting(self, year: int, domain: Domain) -> Sorting:
+    def _points_sorting(self, year: int, domain: Domain) -> SortJob:
         batches = batches_of(self.transformed[year].points, self.transformer.batch_rows)
         source = self.transformer.source
         others = (*source.covariates, source.censored_column)
-        return Sorting(
+        return SortJob(
             shares=[partial(_keyed_points, chunks, domain) for chunks in batches],
             ties=("east", "north", "site", "original", "x", "y", *others),
             file=partial(self.context.destination("points").file, year=year),

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from stages.ingest.projection import (
+from stages.projection import (
     EARTH_RADIUS_KM,
     MAX_RADIUS_KM,
     Extent,

@@ -8,9 +8,9 @@ from pydantic import BaseModel
 
 from stages.contract import InputError
 from stages.ingest.bulk import Block
-from stages.ingest.cells import level_key
-from stages.ingest.projection import Extent, enclosing
-from stages.ingest.swaps import PlaceSample, pooled
+from stages.parsing.cells import level_key
+from stages.parsing.swaps import PlaceSample, pooled
+from stages.projection import Extent, enclosing
 
 MAX_LEVELS = 1000
 

@@ -9,8 +9,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from stages.contract import Context, InputError
-from stages.ingest.cells import as_labels
 from stages.ingest.source import Source
+from stages.parsing.cells import as_labels
 from stages.readers import mlit
 from stages.readers.archives import one_table, tables_in
 from stages.readers.formats import open_table

@@ -7,7 +7,14 @@ from pathlib import Path
 
 from stages.contract import Context, InputError, Stored
 from stages.ingest.checks import Rules, by_year, value_columns
-from stages.ingest.chunks import (
+from stages.ingest.facts import FileFacts, SourceFacts
+from stages.ingest.opening import SourceFiles, open_source
+from stages.ingest.source import Source
+from stages.parsing.notation import Census, Notation
+from stages.projection import System
+from stages.readers.paths import year_in_name
+from stages.readers.table import Piece, TableFile
+from stages.scratch.chunks import (
     FILE_ROWS,
     Chunk,
     batch_bytes,
@@ -17,13 +24,6 @@ from stages.ingest.chunks import (
     spill,
     spill_groups,
 )
-from stages.ingest.facts import FileFacts, SourceFacts
-from stages.ingest.notation import Census, Notation
-from stages.ingest.opening import SourceFiles, open_source
-from stages.ingest.projection import System
-from stages.ingest.source import Source
-from stages.readers.paths import year_in_name
-from stages.readers.table import Piece, TableFile
 from stages.storage import write_table
 from stages.tasks import key_of, run_tasks
 

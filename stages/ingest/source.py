@@ -4,13 +4,12 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, FiniteFloat, field_validator, model_validator
 
-from stages.columns import censored_column
+from stages.columns import LAST_YEAR, censored_column
 from stages.contract import Settings
 from stages.readers.header import YEAR
 from stages.readers.map_covariates import CovariateFiles
 from stages.readers.reading import Reading, SiteFile
 
-LAST_YEAR = 9999
 UNCHOSEN = "<choose>"
 """What `haarcast init` writes for a column that it is unsure of."""
 

@@ -22,13 +22,13 @@ from numpy.typing import NDArray
 from haarcast.arrays import Ints
 from stages.contract import Context, InputError
 from stages.ingest.bulk import Bulk
-from stages.ingest.cells import Floats, Mask, Sides, respelled_levels
-from stages.ingest.chunks import Chunk, batches_of, count_rows, discard, load, spill, spill_groups
 from stages.ingest.facts import YearFacts, checked_levels
-from stages.ingest.projection import extent_of
 from stages.ingest.readings import Readings
-from stages.ingest.rejections import no_base, only_a_base, stray_place, two_limits, with_reason
 from stages.ingest.source import Source
+from stages.parsing.cells import Floats, Mask, Sides, respelled_levels
+from stages.projection import extent_of
+from stages.rejections import no_base, only_a_base, stray_place, two_limits, with_reason
+from stages.scratch.chunks import Chunk, batches_of, count_rows, discard, load, spill, spill_groups
 from stages.tasks import run_tasks
 
 _MAX_BUCKETS = 2**16

@@ -10,7 +10,7 @@ MOST_CELLS = 4096 * 4096
 ModelName = Literal["white_noise", "sar", "car", "arma", "bloomfield"]
 
 
-class Gridding(Settings):
+class GridSettings(Settings):
     shape: tuple[PositiveInt, PositiveInt] | None = None
     """Rows and columns, up to 16,777,216 cells. By default about 4 places a cell, in at most 16,384
     cells."""
@@ -28,7 +28,7 @@ class Gridding(Settings):
         return self
 
 
-class Estimation(Settings):
+class EstimatorSettings(Settings):
     """How a lattice's spectrum is estimated, here and in `fill`."""
 
     order: int | None = Field(None, ge=1, le=12)
@@ -40,7 +40,7 @@ class Estimation(Settings):
     """Of the periodogram's window. By default n^(2/3) / 6 on an axis of n cells."""
 
 
-class Spectra(Estimation):
+class SpectrumSettings(EstimatorSettings):
     frequencies: int = Field(64, ge=8, le=256, multiple_of=2)
     """How many are written along each axis. Even."""
     level: float = Field(0.95, gt=0, lt=1)
@@ -49,12 +49,12 @@ class Spectra(Estimation):
     """Also estimate one spectrum with the years as a third axis."""
 
 
-class Filling(Estimation):
+class FillSettings(EstimatorSettings):
     method: Literal["ar", "periodogram"] = "ar"
     """The spectrum to predict from."""
 
 
-class Diagnose(Settings):
+class DiagnoseSettings(Settings):
     models: tuple[ModelName, ...] = Field(get_args(ModelName), min_length=1)
     """Those to fit and test."""
     by_axis: bool = False
@@ -70,7 +70,7 @@ class Diagnose(Settings):
         return tuple(name for name in get_args(ModelName) if name in models)
 
 
-class Bootstrapping(Settings):
+class BootstrapSettings(Settings):
     methods: tuple[Literal["sieve", "block", "normal"], ...] = Field(("sieve",), min_length=1)
     """Those to give intervals by."""
     replicates: int = Field(1000, ge=20, le=100_000)

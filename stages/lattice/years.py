@@ -17,6 +17,7 @@ from dask.delayed import delayed
 from pydantic import TypeAdapter
 
 from haarcast.arrays import Floats, Ints
+from haarcast.lattice.autoregression import Autoregression
 from haarcast.lattice.field import UnsuitableLatticeError
 from haarcast.lattice.gridding import Grid
 from stages.contract import Attrs, Context
@@ -110,6 +111,11 @@ def unless_unsuitable(function: Callable[..., Any], *args: Any) -> Any:
 def in_one_step(function: Callable[..., Outcome], *args: Any) -> Graph:
     """A graph for `build_years`. The function gets the lattice and then `args`."""
     return lambda lattice, defer: defer(unless_unsuitable)(function, lattice, *args)
+
+
+def fit_facts(fit: Autoregression) -> dict[str, Any]:
+    """Describe an autoregression for the facts of a year's `Outcome`."""
+    return {"order": fit.order, "estimator": fit.estimator, "damping": fit.damping}
 
 
 def require_memory(shape: Sequence[int], bytes_per_cell: int, task_bytes: int) -> None:

@@ -1,10 +1,10 @@
 """The `predict` stage: kriging at the targets and on a map."""
 
 from stages.contract import Attrs, Context, Dataset, Stage
-from stages.predict.settings import MAP_COLUMNS, TARGET_COLUMNS, Predicting, files_read
+from stages.prediction.settings import MAP_COLUMNS, TARGET_COLUMNS, PredictSettings, files_read
 
 
-def _build(settings: Predicting, context: Context) -> Attrs:
+def _build(settings: PredictSettings, context: Context) -> Attrs:
     from stages.predict.build import build_predictions
 
     return build_predictions(settings, context)
@@ -13,7 +13,7 @@ def _build(settings: Predicting, context: Context) -> Attrs:
 STAGE = Stage(
     name="predict",
     summary="Krige at the targets and on a map",
-    settings=Predicting,
+    settings=PredictSettings,
     inputs=("screened", "replaced", "parameters", "messages"),
     outputs=(
         Dataset(

@@ -49,7 +49,7 @@ def open_table(
     `wanted` names the columns that the caller needs. They find the sheet, delimiter and header,
     give their spelling to the file's columns, and show the decimal mark; with none, all columns
     do. Since an id such as 1.10 would mislead, name columns of labels to `TableFile.respelled`
-    instead. `stages.ingest.notation` turns the cells into numbers and years.
+    instead. `stages.parsing.notation` turns the cells into numbers and years.
     """
     reader = _READERS.get(suffix_of(path))
     if reader is None:

@@ -35,7 +35,7 @@ CovariateFiles = Annotated[
 ]
 
 
-class Mapped(Settings):
+class UsesMapCovariates(Settings):
     """The settings of a stage that uses `source.map_covariates`, which the catalog copies here.
 
     So the key and its files make that stage stale, and leave the fit alone.

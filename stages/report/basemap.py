@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from pyproj import Geod
 
 from haarcast.arrays import Floats
-from stages.ingest.projection import Extent, Projection, System
+from stages.projection import Extent, Projection, System
 from stages.report.packing import Geometries
 from stages.report.surface import Canvas
 

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 from dask.delayed import delayed
 
 from stages.contract import Context, StoredFile
-from stages.ingest.rejections import OUTSIDE_YEARS, no_base, without_year
+from stages.rejections import OUTSIDE_YEARS, no_base, without_year
 from stages.report.reading import batches
 from stages.report.words import short_path
 

@@ -6,11 +6,11 @@ from pydantic import Field, FiniteFloat, field_validator
 
 from stages.columns import POSITION
 from stages.contract import Attrs, Column, Context, Dataset, Stage
-from stages.fit.settings import Frozen
 from stages.ingest import POINTS, REJECTED
+from stages.through import UsesThrough
 
 
-class ScreenSettings(Frozen):
+class ScreenSettings(UsesThrough):
     action: Literal["exclude", "flag", "off"] = "exclude"
     """Leave suspects out, list them and use them, or look for none."""
     threshold: FiniteFloat = Field(8.0, gt=0)

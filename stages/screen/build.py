@@ -1,4 +1,4 @@
-"""The steps of the `screen` stage, the points that it hands on, and its account."""
+"""The steps of the `screen` stage, the points that it hands on, and its notices."""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -18,8 +18,8 @@ from haarcast.screening.strays import distant_years
 from haarcast.screening.verdicts import OF_VALUES, REASONS, Action, Fault, Screen, too_many
 from stages.contract import Attrs, Context, Destination, StoredFile
 from stages.files import link
-from stages.ingest.chunks import FILE_ROWS, Chunk, load
-from stages.screen.listing import SCHEMA, Lister, without_excess, write_suspects
+from stages.scratch.chunks import FILE_ROWS, Chunk, load
+from stages.screen.listing import SCHEMA, SuspectLister, without_excess, write_suspects
 from stages.screen.search import Findings, search
 from stages.storage import open_parquet, write_table
 from stages.tasks import key_of, run_tasks
@@ -50,12 +50,12 @@ def build_screened(
     if Fault.STRAY_YEAR not in left_out:
         files += mistimed
     _write_points(files, findings, _Editor(transform, left_out), context)
-    lister = Lister(readings.files, sorted(readings.attrs["files"]), transform, left_out)
+    lister = SuspectLister(readings.files, sorted(readings.attrs["files"]), transform, left_out)
     if action == "off":
         write_table(SCHEMA.empty_table(), context.destination("suspects").file())
     else:
         write_suspects(lister, files, findings, stray_years, context)
-    account = _account(context.destination("suspects"), context)
+    summary = _summarise_suspects(context.destination("suspects"), context)
     if limits := findings.counts[Fault.CENSORED]:
         context.notice(
             f"{limits:,} values beyond a detection limit are filled in from around them."
@@ -63,7 +63,7 @@ def build_screened(
     attrs = dict(points.attrs)
     if Fault.STRAY_PLACE in left_out and (stray_years or findings.counts[Fault.STRAY_PLACE]):
         attrs |= _extents(context.destination("screened"))
-    return {"screened": attrs, "replaced": {}, "suspects": account}
+    return {"screened": attrs, "replaced": {}, "suspects": summary}
 
 
 def _stray_years(context: Context) -> list[int]:
@@ -206,7 +206,7 @@ def _extents(screened: Destination) -> dict[str, list[float]]:
     return {"extent": extent("east", "north"), "source_extent": extent("x", "y")}
 
 
-def _account(suspects: Destination, context: Context) -> dict[str, Any]:
+def _summarise_suspects(suspects: Destination, context: Context) -> dict[str, Any]:
     """Tell the user the counts and the worst rows, and give them as facts for the report."""
     tallies = (partial(_tally, path) for path in sorted(suspects.folder.glob("part-*.parquet")))
     counts, worst = Counter[tuple[str, bool]](), []

@@ -14,11 +14,11 @@ import pyarrow.compute as pc
 from haarcast.observations import as_places, distinct
 from haarcast.sampling import uniform_hash
 from haarcast.screening.verdicts import REASONS, Fault
+from stages import rejections
 from stages.columns import censored_in
 from stages.contract import Context, StoredFile
-from stages.ingest import rejections
-from stages.ingest.chunks import FILE_ROWS, Chunk, batches_of, count_rows, load, task_rows
-from stages.ingest.sorting import Sorting, write_sorted
+from stages.scratch.chunks import FILE_ROWS, Chunk, batches_of, count_rows, load, task_rows
+from stages.scratch.sorting import SortJob, write_sorted
 from stages.screen.search import Findings
 from stages.storage import open_parquet, write_table
 from stages.tasks import run_tasks
@@ -41,7 +41,7 @@ def without_excess(original: Any, excess: Any, transform: str) -> Any:
 
 
 @dataclass(frozen=True)
-class Lister:
+class SuspectLister:
     """All that a task needs to list rows."""
 
     readings: Sequence[StoredFile]
@@ -51,7 +51,7 @@ class Lister:
     left_out: frozenset[int]
     """The faults for which the models leave a row out."""
 
-    def of_years(self, *years: int | None) -> "Lister":
+    def of_years(self, *years: int | None) -> "SuspectLister":
         return replace(self, readings=[file for file in self.readings if file.year in years])
 
     def traced(self, year: int, verdicts: Sequence[tuple[StoredFile, list[Chunk]]]) -> pa.Table:
@@ -148,7 +148,7 @@ class Lister:
 
 
 def write_suspects(
-    lister: Lister,
+    lister: SuspectLister,
     files: Sequence[StoredFile],
     findings: Findings,
     stray_years: Sequence[int],
@@ -169,11 +169,13 @@ def write_suspects(
     out = context.destination("suspects")
     write_table(SCHEMA.empty_table(), out.file())
     if shares:
-        sorting = Sorting(shares, ("year", "reason"), out.file)
+        sorting = SortJob(shares, ("year", "reason"), out.file)
         write_sorted(context, "suspects", [sorting], context.scratch)
 
 
-def _base_years(lister: Lister, stray_years: Sequence[int], context: Context) -> Iterator[Share]:
+def _base_years(
+    lister: SuspectLister, stray_years: Sequence[int], context: Context
+) -> Iterator[Share]:
     years = set(context.inputs["points"].years)
     for year in sorted({each - 1 for each in years} - years - set(stray_years)):
         own = lister.of_years(year)
@@ -182,7 +184,7 @@ def _base_years(lister: Lister, stray_years: Sequence[int], context: Context) ->
 
 
 def _tracings(
-    lister: Lister, files: Sequence[StoredFile], findings: Findings, most: int
+    lister: SuspectLister, files: Sequence[StoredFile], findings: Findings, most: int
 ) -> Iterator[Share]:
     """Each task reads a year of `readings`, so files with few verdicts share one."""
     for year, numbers in groupby(sorted(findings.chunks), lambda number: files[number].year or 0):

@@ -31,7 +31,7 @@ from haarcast.screening.verdicts import (
 )
 from stages.columns import censored_in
 from stages.contract import Context, StoredFile
-from stages.ingest.chunks import FILE_ROWS, Chunk, load, spill_groups
+from stages.scratch.chunks import FILE_ROWS, Chunk, load, spill_groups
 from stages.storage import ROW_GROUP_ROWS, SpatialIndex, open_parquet
 from stages.tasks import run_tasks
 from stages.tiling.tiles import index_of

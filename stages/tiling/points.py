@@ -7,8 +7,8 @@ import numpy as np
 import pyarrow as pa
 from dask.delayed import delayed
 
-from haarcast.arrays import Ints
-from haarcast.observations import Observations, YearlySummary
+from haarcast.arrays import Ints, Places
+from haarcast.observations import Observations, YearlySummary, as_places
 from haarcast.quadtree.domain import Domain
 from haarcast.quadtree.tiles import EVERYWHERE
 from haarcast.sampling import Patches, fullest_year, needs_sampling, patch_ranks
@@ -34,6 +34,11 @@ def as_observations(table: pa.Table, covariates: Sequence[Covariate]) -> Observa
     east, north, value = (table[name].to_numpy().copy() for name in ("east", "north", "value"))
     year = table["year"].to_numpy().astype(np.int64)
     return Observations(east, north, year, value, design_matrix(covariates, table, len(table)))
+
+
+def as_complex(table: pa.Table, axes: Sequence[str]) -> Places:
+    """The rows' places as complex numbers, from two columns of coordinates."""
+    return as_places(*(table[axis].to_numpy() for axis in axes))
 
 
 def sample_points(context: Context, summary: YearlySummary) -> pa.Table:

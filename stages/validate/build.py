@@ -13,10 +13,10 @@ from haarcast.evaluation.scores import Scores, score
 from haarcast.observations import Observations
 from stages.columns import censored_in
 from stages.contract import Attrs, Context
-from stages.fit.fitted import read_fitted
+from stages.models.stored import read_model
 from stages.storage import write_table
 from stages.tiling.points import as_observations, observation_columns, sample_points
-from stages.validate.declarations import RESIDUALS, Validate
+from stages.validate.declarations import RESIDUALS, ValidateSettings
 from stages.validate.trials import MODEL, Scheme, plan_schemes, run_trial
 from stages.validate.verdicts import Verdict
 
@@ -34,8 +34,8 @@ _RESIDUALS = pa.schema(
 )
 
 
-def build_scores(settings: Validate, context: Context) -> Attrs:
-    fitted = read_fitted(context)
+def build_scores(settings: ValidateSettings, context: Context) -> Attrs:
+    fitted = read_model(context)
     order = ["year", "site", *observation_columns(fitted.covariates)]
     points = sample_points(context, fitted.method.summary).sort_by(
         [(key, "ascending") for key in order]

@@ -5,7 +5,7 @@ from pydantic import Field
 from stages.contract import Column, Dataset, Settings
 
 
-class Validate(Settings):
+class ValidateSettings(Settings):
     origins: int = Field(3, ge=0, le=100)
     """How many of the last years to forecast."""
     folds: int | None = Field(None, ge=1, le=5)

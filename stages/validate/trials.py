@@ -15,7 +15,7 @@ from haarcast.methods import METHODS
 from haarcast.methods.in_memory import Table
 from haarcast.methods.interface import Options
 from haarcast.observations import Observations
-from stages.validate.declarations import Validate
+from stages.validate.declarations import ValidateSettings
 
 MODEL = "model"
 ROLLING_ORIGINS = "rolling_origins"
@@ -35,7 +35,7 @@ class Scheme:
     facts: dict[str, Any] = field(default_factory=dict)
 
 
-def plan_schemes(data: Observations, site: Ints, settings: Validate) -> list[Scheme]:
+def plan_schemes(data: Observations, site: Ints, settings: ValidateSettings) -> list[Scheme]:
     """The data must have two places in some year."""
     work = max(len(data), _LEAST_ROWS_A_YEAR * len(np.unique(data.year)))
     count = settings.folds or min(max(_ROWS_IN_ALL_FOLDS // work, 1), FOLDS)

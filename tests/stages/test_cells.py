@@ -9,9 +9,9 @@ import pyarrow as pa
 import pytest
 
 from stages.contract import InputError
-from stages.ingest.angles import read_angles
-from stages.ingest.dates import CONVENTIONS
-from stages.ingest.notation import CellReader, Notation
+from stages.parsing.angles import read_angles
+from stages.parsing.dates import CONVENTIONS
+from stages.parsing.notation import CellReader, Notation
 from stages.readers.formats import open_table
 from stages.readers.reading import Dates
 from stages.readers.table import Batch, Decimals

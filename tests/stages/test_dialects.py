@@ -12,8 +12,8 @@ import pytest
 from pydantic import ValidationError
 
 from stages.contract import InputError
-from stages.ingest.cells import as_labels
-from stages.ingest.notation import CellReader
+from stages.parsing.cells import as_labels
+from stages.parsing.notation import CellReader
 from stages.readers.formats import open_table
 from stages.readers.reading import Reading
 from tests.stages.ingest_project import Project, panel

@@ -6,7 +6,7 @@ import pytest
 from pyproj import Geod, Transformer
 
 from stages.contract import InputError
-from stages.ingest.projection import Projection
+from stages.projection import Projection
 from tests.stages.ingest_project import COLUMNS, Project
 
 

@@ -6,7 +6,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from stages.ingest import build, readings, sorting, transforms
-from stages.ingest.chunks import FILE_ROWS, count_rows, load
+from stages.scratch.chunks import FILE_ROWS, count_rows, load
 from tests.stages.ingest_project import Project, panel
 
 SOURCE = {"crs": "EPSG:4326", "transform": "log_return"}

@@ -10,7 +10,7 @@ import pytest
 
 from haarcast.quadtree.tiles import EVERYWHERE, Box
 from stages.contract import InputError
-from stages.ingest.targets import stage_targets
+from stages.parsing.targets import stage_targets
 from stages.readers.reading import TargetFile
 from tests.stages.ingest_project import Project, panel
 

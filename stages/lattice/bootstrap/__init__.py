@@ -1,7 +1,7 @@
 """The `bootstrap` stage: intervals for each year's mean, correlogram and variogram."""
 
 from stages.contract import Attrs, Column, Context, Dataset, Stage
-from stages.lattice.settings import Bootstrapping
+from stages.lattice.settings import BootstrapSettings
 
 INTERVALS = Dataset(
     "intervals",
@@ -20,7 +20,7 @@ INTERVALS = Dataset(
 )
 
 
-def _build(settings: Bootstrapping, context: Context) -> Attrs:
+def _build(settings: BootstrapSettings, context: Context) -> Attrs:
     from stages.lattice.bootstrap.build import build_intervals
 
     return build_intervals(settings, context)
@@ -29,7 +29,7 @@ def _build(settings: Bootstrapping, context: Context) -> Attrs:
 STAGE = Stage(
     name="bootstrap",
     summary="Give intervals for each year's mean, correlogram and variogram",
-    settings=Bootstrapping,
+    settings=BootstrapSettings,
     inputs=("lattice",),
     outputs=(INTERVALS,),
     build=_build,

@@ -20,7 +20,7 @@ from haarcast.lattice.bootstrap import (
 )
 from haarcast.lattice.statistics import Moments
 from stages.contract import Attrs, Context
-from stages.lattice.settings import Bootstrapping
+from stages.lattice.settings import BootstrapSettings
 from stages.lattice.years import (
     Defer,
     Outcome,
@@ -47,14 +47,14 @@ class _MethodResult:
     facts: dict[str, Any]
 
 
-def build_intervals(settings: Bootstrapping, context: Context) -> Attrs:
+def build_intervals(settings: BootstrapSettings, context: Context) -> Attrs:
     graph = partial(_graph, settings, context.task_bytes)
     attrs = build_years(context, {"intervals": _SCHEMA}, graph, mostly_compiled=True)
     _give_notices(attrs["intervals"]["facts"], context)
     return {"intervals": attrs["intervals"] | {"level": settings.level}}
 
 
-def _graph(settings: Bootstrapping, task_bytes: int, lattice: YearLattice, defer: Defer) -> Any:
+def _graph(settings: BootstrapSettings, task_bytes: int, lattice: YearLattice, defer: Defer) -> Any:
     step = defer(unless_unsuitable)
     values = step(_read, lattice, task_bytes)
     results: dict[str, Any] = {}
@@ -76,7 +76,9 @@ def _read(lattice: YearLattice, task_bytes: int) -> xr.DataArray:
     return lattice.read()
 
 
-def _plan(values: xr.DataArray, method: str, settings: Bootstrapping, task_bytes: int) -> Bootstrap:
+def _plan(
+    values: xr.DataArray, method: str, settings: BootstrapSettings, task_bytes: int
+) -> Bootstrap:
     if method == "block":
         return block_bootstrap(
             values.to_numpy(), side=settings.block_side, max_lag=settings.max_lag
@@ -95,7 +97,7 @@ def _conclude(plan: Bootstrap, level: float, *batches: Floats) -> _MethodResult:
     return _MethodResult(intervals, facts)
 
 
-def _approximate(values: xr.DataArray, settings: Bootstrapping) -> _MethodResult:
+def _approximate(values: xr.DataArray, settings: BootstrapSettings) -> _MethodResult:
     options = settings.model_dump(include={"cutoff", "max_lag", "level"})
     return _MethodResult(normal_intervals(values.to_numpy(), **options), {})
 

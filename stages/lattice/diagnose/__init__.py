@@ -1,7 +1,7 @@
 """The `diagnose` stage: Whittle fits and specification tests, for the data and the residuals."""
 
 from stages.contract import Attrs, Column, Context, Dataset, Stage
-from stages.lattice.settings import Diagnose
+from stages.lattice.settings import DiagnoseSettings
 
 _MODEL = Column("model", "white_noise, sar, car, arma or bloomfield")
 
@@ -32,7 +32,7 @@ WHITTLE_FITS = Dataset(
 )
 
 
-def _build(settings: Diagnose, context: Context) -> Attrs:
+def _build(settings: DiagnoseSettings, context: Context) -> Attrs:
     from stages.lattice.diagnose.build import build_tests
 
     return build_tests(settings, context)
@@ -41,7 +41,7 @@ def _build(settings: Diagnose, context: Context) -> Attrs:
 STAGE = Stage(
     name="diagnose",
     summary="Test models of the lattice, and the held-out residuals for leftover structure",
-    settings=Diagnose,
+    settings=DiagnoseSettings,
     inputs=("lattice", "residuals"),
     outputs=(TESTS, WHITTLE_FITS),
     build=_build,

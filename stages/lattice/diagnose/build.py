@@ -19,7 +19,7 @@ from haarcast.lattice.models import Factor, Model
 from haarcast.lattice.specification import Diagnosis, Specification
 from haarcast.lattice.whittle import fit_whittle
 from stages.contract import Attrs, Context, Stored
-from stages.lattice.settings import Diagnose
+from stages.lattice.settings import DiagnoseSettings
 from stages.lattice.years import (
     Defer,
     Outcome,
@@ -54,7 +54,7 @@ _RESIDUAL_WORDS = {
 }
 
 
-def build_tests(settings: Diagnose, context: Context) -> Attrs:
+def build_tests(settings: DiagnoseSettings, context: Context) -> Attrs:
     graph = partial(_year_graph, settings, context.inputs["residuals"], context.task_bytes)
     attrs = build_years(context, _SCHEMAS, graph, also_from=("residuals",))
     if facts := attrs["tests"]["facts"]:
@@ -63,7 +63,11 @@ def build_tests(settings: Diagnose, context: Context) -> Attrs:
 
 
 def _year_graph(
-    settings: Diagnose, held_out: Stored, task_bytes: int, lattice: YearLattice, defer: Defer
+    settings: DiagnoseSettings,
+    held_out: Stored,
+    task_bytes: int,
+    lattice: YearLattice,
+    defer: Defer,
 ) -> Any:
     if skipped := unless_unsuitable(
         require_memory, lattice.grid.shape, _BYTES_PER_CELL, task_bytes
@@ -81,7 +85,7 @@ def _year_graph(
 
 
 def _calibrated(
-    step: Callable[..., Any], settings: Diagnose, year: int, name: str, specification: Any
+    step: Callable[..., Any], settings: DiagnoseSettings, year: int, name: str, specification: Any
 ) -> Any:
     """Seeds depend on nothing but the year, the hypothesis and the batch."""
     seed = (settings.seed, zlib.crc32(f"{year} {name}".encode()))
@@ -184,7 +188,7 @@ def _verdict(data: Mapping[str, Diagnosis], pattern: str) -> dict[str, Any]:
     return {"rejected": rejected, "not_rejected": kept, "residuals": pattern, "verdict": verdict}
 
 
-def _overview(years: list[dict[str, Any]], settings: Diagnose) -> str:
+def _overview(years: list[dict[str, Any]], settings: DiagnoseSettings) -> str:
     if len(years) == 1:
         return str(years[0]["verdict"])
     rejected = Counter(name for facts in years for name in facts["rejected"])

@@ -2,7 +2,7 @@
 
 from stages.columns import GRID_COLUMNS
 from stages.contract import Attrs, Column, Context, Dataset, Stage
-from stages.lattice.settings import Filling
+from stages.lattice.settings import FillSettings
 
 FILLED = Dataset(
     "filled",
@@ -16,7 +16,7 @@ FILLED = Dataset(
 )
 
 
-def _build(settings: Filling, context: Context) -> Attrs:
+def _build(settings: FillSettings, context: Context) -> Attrs:
     from stages.lattice.fill.build import build_filled
 
     return build_filled(settings, context)
@@ -25,7 +25,7 @@ def _build(settings: Filling, context: Context) -> Attrs:
 STAGE = Stage(
     name="fill",
     summary="Predict the lattice's empty cells and those just past its edge",
-    settings=Filling,
+    settings=FillSettings,
     inputs=("lattice",),
     outputs=(FILLED,),
     build=_build,

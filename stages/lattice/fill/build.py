@@ -13,12 +13,12 @@ from haarcast.lattice.interpolation import cells_to_fill, interpolate
 from haarcast.lattice.smoothing import smooth_periodogram
 from haarcast.lattice.spectra import HalfPlaneModel
 from stages.contract import Attrs, Context
-from stages.lattice.settings import Filling
-from stages.lattice.spectrum.build import fit_facts
+from stages.lattice.settings import FillSettings
 from stages.lattice.years import (
     Outcome,
     YearLattice,
     build_years,
+    fit_facts,
     in_one_step,
     require_memory,
     to_table,
@@ -32,12 +32,12 @@ _SCHEMA = pa.schema(
 _BYTES_PER_CELL = 240
 
 
-def build_filled(settings: Filling, context: Context) -> Attrs:
+def build_filled(settings: FillSettings, context: Context) -> Attrs:
     graph = in_one_step(_year, settings, context.task_bytes)
     return build_years(context, {"filled": _SCHEMA}, graph)
 
 
-def _year(lattice: YearLattice, settings: Filling, task_bytes: int) -> Outcome:
+def _year(lattice: YearLattice, settings: FillSettings, task_bytes: int) -> Outcome:
     require_memory(lattice.grid.shape, _BYTES_PER_CELL, task_bytes)
     values = lattice.read()
     model, facts = _model(values, settings)
@@ -58,7 +58,7 @@ def _predict(values: xr.DataArray, model: HalfPlaneModel, grid: Grid) -> xr.Data
     return xr.Dataset({name: ("cell", column) for name, column in columns.items()})
 
 
-def _model(values: xr.DataArray, settings: Filling) -> tuple[HalfPlaneModel, dict[str, Any]]:
+def _model(values: xr.DataArray, settings: FillSettings) -> tuple[HalfPlaneModel, dict[str, Any]]:
     if settings.method == "ar":
         fit = fit_autoregression(values.to_numpy(), settings.order, settings.criterion)
         return fit.model, fit_facts(fit)

@@ -2,7 +2,7 @@
 
 from stages.columns import GRID_COLUMNS
 from stages.contract import Attrs, Column, Context, Dataset, Stage
-from stages.lattice.settings import Gridding
+from stages.lattice.settings import GridSettings
 
 LATTICE = Dataset(
     "lattice",
@@ -15,7 +15,7 @@ LATTICE = Dataset(
 )
 
 
-def _build(settings: Gridding, context: Context) -> Attrs:
+def _build(settings: GridSettings, context: Context) -> Attrs:
     from stages.lattice.grid.build import build_lattice
 
     return build_lattice(settings, context)
@@ -24,7 +24,7 @@ def _build(settings: Gridding, context: Context) -> Attrs:
 STAGE = Stage(
     name="grid",
     summary="Average each year's values over a regular lattice",
-    settings=Gridding,
+    settings=GridSettings,
     inputs=("screened",),
     outputs=(LATTICE,),
     build=_build,

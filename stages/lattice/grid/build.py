@@ -12,7 +12,7 @@ from haarcast.arrays import Floats, Ints
 from haarcast.lattice.gridding import Grid
 from stages.contract import Attrs, Context, Destination, InputError, StoredFile
 from stages.lattice.grid.layout import choose_grid
-from stages.lattice.settings import Gridding
+from stages.lattice.settings import GridSettings
 from stages.storage import open_parquet, write_table
 
 _FAN_IN = 8
@@ -27,7 +27,7 @@ class _CellMeans(NamedTuple):
     means: Floats
 
 
-def build_lattice(settings: Gridding, context: Context) -> Attrs:
+def build_lattice(settings: GridSettings, context: Context) -> Attrs:
     points, grid = context.inputs["screened"], choose_grid(settings, context)
     keys = {y: repr(grid) + "".join(f.sha256 for f in points.of_year(y)) for y in points.years}
     out = context.destination("lattice")

@@ -12,8 +12,8 @@ from haarcast.arrays import Floats
 from haarcast.lattice.gridding import Grid
 from haarcast.remoteness import main_area
 from stages.contract import Context, InputError, Stored
-from stages.ingest.projection import Projection
-from stages.lattice.settings import Gridding
+from stages.lattice.settings import GridSettings
+from stages.projection import Projection
 from stages.tiling.tiles import index_of, sample_places
 
 Bounds = tuple[float, float, float, float]
@@ -24,7 +24,7 @@ _MOST_CHOSEN_CELLS = 128 * 128
 _MOST_NATIVE_CELLS = _SAMPLE_SIZE
 
 
-def choose_grid(settings: Gridding, context: Context) -> Grid:
+def choose_grid(settings: GridSettings, context: Context) -> Grid:
     points = context.inputs["screened"]
     projection = Projection.from_attrs(points.attrs)
     degrees = points.attrs["coordinate_units"] == "degrees"

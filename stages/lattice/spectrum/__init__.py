@@ -1,7 +1,7 @@
 """The `spectrum` stage: how each year's variance divides among wavelengths and directions."""
 
 from stages.contract import Attrs, Column, Context, Dataset, Stage
-from stages.lattice.settings import Spectra
+from stages.lattice.settings import SpectrumSettings
 
 _AXES = (
     Column("method", "ar or periodogram"),
@@ -34,7 +34,7 @@ SPACE_TIME_SPECTRA = Dataset(
 )
 
 
-def _build(settings: Spectra, context: Context) -> Attrs:
+def _build(settings: SpectrumSettings, context: Context) -> Attrs:
     from stages.lattice.spectrum.build import build_spectra
 
     return build_spectra(settings, context)
@@ -43,7 +43,7 @@ def _build(settings: Spectra, context: Context) -> Attrs:
 STAGE = Stage(
     name="spectrum",
     summary="Estimate the spectrum of each year's lattice",
-    settings=Spectra,
+    settings=SpectrumSettings,
     inputs=("lattice",),
     outputs=(SPECTRA, AUTOREGRESSIONS, SPACE_TIME_SPECTRA),
     build=_build,

@@ -15,7 +15,7 @@ from haarcast.lattice.field import UnsuitableLatticeError
 from haarcast.lattice.smoothing import smooth_periodogram
 from haarcast.lattice.spectra import Band, HalfPlaneModel
 from stages.contract import Attrs, Context
-from stages.lattice.settings import Spectra
+from stages.lattice.settings import SpectrumSettings
 from stages.lattice.years import (
     DIRECTION,
     Outcome,
@@ -23,6 +23,7 @@ from stages.lattice.years import (
     YearLattice,
     build_years,
     displacements,
+    fit_facts,
     in_one_step,
     require_memory,
     stack_years,
@@ -45,17 +46,13 @@ _MOST_SPACE_TIME_FREQUENCIES = 24
 _HIGHEST_SPACE_TIME_ORDER = 2
 
 
-def build_spectra(settings: Spectra, context: Context) -> Attrs:
+def build_spectra(settings: SpectrumSettings, context: Context) -> Attrs:
     graph = in_one_step(_year, settings, context.task_bytes)
     attrs = build_years(context, {"spectra": _SPECTRA, "autoregressions": _TERMS}, graph)
     return attrs | {"space_time_spectra": _build_space_time(settings, context)}
 
 
-def fit_facts(fit: Autoregression) -> dict[str, Any]:
-    return {"order": fit.order, "estimator": fit.estimator, "damping": fit.damping}
-
-
-def _year(lattice: YearLattice, settings: Spectra, task_bytes: int) -> Outcome:
+def _year(lattice: YearLattice, settings: SpectrumSettings, task_bytes: int) -> Outcome:
     require_memory(lattice.grid.shape, _BYTES_PER_CELL, task_bytes)
     values = lattice.read()
     fit = fit_autoregression(values.to_numpy(), settings.order, settings.criterion)
@@ -64,7 +61,7 @@ def _year(lattice: YearLattice, settings: Spectra, task_bytes: int) -> Outcome:
     return Outcome({"spectra": table, "autoregressions": _terms(fit, values)}, facts)
 
 
-def _build_space_time(settings: Spectra, context: Context) -> dict[str, Any]:
+def _build_space_time(settings: SpectrumSettings, context: Context) -> dict[str, Any]:
     path = context.destination("space_time_spectra").file()
     write_table(_SPACE_TIME.empty_table(), path)
     if not settings.across_years:
@@ -78,7 +75,7 @@ def _build_space_time(settings: Spectra, context: Context) -> dict[str, Any]:
 
 
 def _space_time(
-    lattices: list[YearLattice], settings: Spectra, task_bytes: int, path: Path
+    lattices: list[YearLattice], settings: SpectrumSettings, task_bytes: int, path: Path
 ) -> dict[str, Any]:
     if len(lattices) < 3:
         raise UnsuitableLatticeError(f"3 years are needed, and it has {len(lattices)}")
@@ -94,7 +91,7 @@ def _space_time(
 
 
 def _densities(
-    values: xr.DataArray, fit: Autoregression, settings: Spectra, side: int
+    values: xr.DataArray, fit: Autoregression, settings: SpectrumSettings, side: int
 ) -> tuple[xr.Dataset, dict[str, Any]]:
     """Both estimates, over `method` and a frequency for each of the lattice's dimensions.
 

@@ -20,7 +20,7 @@ _OF_ALL_YEARS = {"extent", "source_extent", "has_negatives"}
 
 
 @dataclass(frozen=True)
-class _Fitted(Generic[AnyMethod]):
+class _StoredModel(Generic[AnyMethod]):
     domain: Domain
     options: Options
     covariates: tuple[Covariate, ...]
@@ -35,22 +35,22 @@ class _Fitted(Generic[AnyMethod]):
     """The last year and a hash of the fit, as it first stood and after each later year."""
 
 
-Fitted = _Fitted[Method]
+StoredModel = _StoredModel[Method]
 
 
-def as_attrs(fitted: Fitted) -> dict[str, Any]:
+def as_attrs(fitted: StoredModel) -> dict[str, Any]:
     return dict(_adapter(fitted.options.method).dump_python(fitted, mode="json"))
 
 
-def from_attrs(attrs: Mapping[str, Any]) -> Fitted:
+def from_attrs(attrs: Mapping[str, Any]) -> StoredModel:
     return _adapter(attrs["options"]["method"]).validate_python(attrs)
 
 
-def read_fitted(context: Context) -> Fitted:
+def read_model(context: Context) -> StoredModel:
     return from_attrs(context.inputs["parameters"].attrs)
 
 
-def with_version(fitted: Fitted) -> Fitted:
+def with_version(fitted: StoredModel) -> StoredModel:
     version = fitted.method.summary.years[-1], key_of(as_attrs(fitted))
     return replace(fitted, versions=(*fitted.versions, version))
 
@@ -66,7 +66,7 @@ def data_key(context: Context, last_year: int) -> str:
     )
 
 
-def span_key(fitted: Fitted, span: Span, context: Context) -> str:
+def span_key(fitted: StoredModel, span: Span, context: Context) -> str:
     """Changes with all that a span's results depend on: for a year without data, every year."""
     known = fitted.method.summary.years
     last = span.used[-1] if set(span.predicted) <= set(known) else known[-1]
@@ -75,5 +75,5 @@ def span_key(fitted: Fitted, span: Span, context: Context) -> str:
 
 
 @cache
-def _adapter(method: str) -> TypeAdapter[Fitted]:
-    return TypeAdapter(_Fitted[method_named(method)])  # type: ignore[misc, arg-type]
+def _adapter(method: str) -> TypeAdapter[StoredModel]:
+    return TypeAdapter(_StoredModel[method_named(method)])  # type: ignore[misc, arg-type]

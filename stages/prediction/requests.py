@@ -13,6 +13,7 @@ from haarcast.quadtree.tiles import EVERYWHERE, Box
 from stages.columns import censored_in
 from stages.contract import Destination
 from stages.storage import SpatialIndex
+from stages.tiling.points import as_complex
 
 _CHUNK_ROWS = 100_000
 
@@ -97,10 +98,6 @@ class PlaceRequest:
             return np.arange(len(chunk) * (year in self.every_year))
         wanted = pc.equal(chunk["_year"], year).fill_null(year in self.every_year)
         return np.flatnonzero(wanted.to_numpy())
-
-
-def as_complex(table: pa.Table, axes: Sequence[str]) -> Places:
-    return as_places(*(table[axis].to_numpy() for axis in axes))
 
 
 def distinct_places(requests: Sequence[PlaceRequest], box: Box) -> Places:

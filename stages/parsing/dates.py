@@ -9,8 +9,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from stages.ingest.cells import Floats, Mask, as_labels, as_numbers, with_ascii_digits
-from stages.ingest.source import LAST_YEAR
+from stages.columns import LAST_YEAR
+from stages.parsing.cells import Floats, Mask, as_labels, as_numbers, with_ascii_digits
 from stages.readers.table import Batch
 
 CENTURY_START = 1930

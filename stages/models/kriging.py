@@ -16,13 +16,13 @@ from haarcast.quadtree.tiles import Box, Tile
 from haarcast.trend.boosting import MissingLightGBMError
 from stages.contract import Context, InputError
 from stages.files import written_aside
-from stages.filter.messages import SHARE_FOR_ROWS, Tiling
+from stages.models.tilings import SHARE_FOR_ROWS, Tiling
 from stages.storage import SpatialIndex
 from stages.tiling.tiles import plan_tiles
 
 
 @dataclass(frozen=True)
-class Kriger:
+class WindowKriging:
     """Predicts some years that use the same data."""
 
     tiling: Tiling
@@ -77,8 +77,8 @@ def lightgbm_required() -> Iterator[None]:
         raise InputError(f"{error} Install it, or set stages.fit.boosting to false.") from error
 
 
-def smooth_coarse_levels(tilings: Sequence[Tiling], context: Context) -> list[Kriger]:
-    krigers = [Kriger(each, context.scratch) for each in tilings]
+def smooth_coarse_levels(tilings: Sequence[Tiling], context: Context) -> list[WindowKriging]:
+    krigers = [WindowKriging(each, context.scratch) for each in tilings]
     tasks = [
         delayed(each.smooth)(tree) for each in krigers for tree in range(len(each.tiling.files))
     ]

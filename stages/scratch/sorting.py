@@ -19,7 +19,7 @@ from dask.delayed import delayed
 from numpy.typing import NDArray
 
 from stages.contract import Context
-from stages.ingest.chunks import FILE_ROWS, Chunk, count_rows, load, spill
+from stages.scratch.chunks import FILE_ROWS, Chunk, count_rows, load, spill
 from stages.storage import write_table
 from stages.tasks import run_tasks
 
@@ -34,7 +34,7 @@ def _after_all(writers: list[Any]) -> Any:
 
 
 @dataclass(frozen=True)
-class Sorting:
+class SortJob:
     """Rows to sort into one series of files."""
 
     shares: Sequence[Callable[[], pa.Table]]
@@ -58,7 +58,7 @@ class _SortedRun:
     pivots: pa.Table
 
 
-def write_sorted(context: Context, what: str, sortings: Sequence[Sorting], scratch: Path) -> None:
+def write_sorted(context: Context, what: str, sortings: Sequence[SortJob], scratch: Path) -> None:
     """Carry out several sorts together. One that has no rows writes no file."""
     sorts = [
         partial(_sort_run, share, sorting.ties, sorting.stride, scratch / f"run-{job}-{number}")
@@ -100,7 +100,7 @@ def _sort_run(
     return _SortedRun(spill(table, stem), pivots)
 
 
-def _plan_files(runs: list[_SortedRun], sorting: Sorting) -> list[tuple[list[Chunk], int]]:
+def _plan_files(runs: list[_SortedRun], sorting: SortJob) -> list[tuple[list[Chunk], int]]:
     """For each file, the stretches of the runs that cover it and how many rows to pass over."""
     stride = sorting.stride
     starts = np.arange(0, count_rows(run.chunk for run in runs), FILE_ROWS)
@@ -117,7 +117,7 @@ def _plan_files(runs: list[_SortedRun], sorting: Sorting) -> list[tuple[list[Chu
     return list(zip(chunks, skips.tolist(), strict=True))
 
 
-def _greatest_ranks(runs: list[_SortedRun], sorting: Sorting) -> list[NDArray[np.int64]]:
+def _greatest_ranks(runs: list[_SortedRun], sorting: SortJob) -> list[NDArray[np.int64]]:
     """For each pivot of each run, the rows in all stretches that open before it."""
     stride = sorting.stride
     sizes = [np.minimum(np.arange(run.chunk.rows, 0, -stride), stride) for run in runs]

@@ -9,9 +9,9 @@ import pyarrow.compute as pc
 
 from haarcast.screening.verdicts import REASONS, Fault
 from stages.contract import InputError
-from stages.ingest.chunks import Chunk, load
-from stages.ingest.projection import MAX_RADIUS_KM
-from stages.ingest.sorting import KEY
+from stages.projection import MAX_RADIUS_KM
+from stages.scratch.chunks import Chunk, load
+from stages.scratch.sorting import KEY
 
 SCHEMA = pa.schema(
     {"file": pa.string(), "line": pa.int64(), "reason": pa.string(), "cell": pa.string()}

@@ -13,16 +13,17 @@ from haarcast.arrays import Floats, Ints
 from haarcast.prediction import ErrorLaw, Prediction
 from haarcast.quadtree.tiles import Box, Tile
 from haarcast.trend.covariates import design_matrix
-from stages.predict.kriging import Kriger
-from stages.predict.original_units import BasePrices, exponentiated, total_return
-from stages.predict.requests import PlaceRequest, as_complex, distinct_places
+from stages.models.kriging import WindowKriging
+from stages.prediction.original_units import BasePrices, exponentiated, total_return
+from stages.prediction.requests import PlaceRequest, distinct_places
 from stages.storage import write_table
+from stages.tiling.points import as_complex
 
 _PARTS_PER_TILE = 10_000
 
 
 @dataclass(frozen=True)
-class Style:
+class OutputFormat:
     """What turns a kriged surface into the columns that users get."""
 
     coverage: float
@@ -37,9 +38,9 @@ class Job:
     """Where its targets are."""
     tile: Tile
     """The tile of the data that holds the box."""
-    kriger: Kriger
+    kriger: WindowKriging
     requests: tuple[PlaceRequest, ...]
-    style: Style
+    output: OutputFormat
 
     @property
     def size(self) -> int:
@@ -69,22 +70,22 @@ class Job:
         place: Ints,
         year: int,
     ) -> dict[str, Any]:
-        style, method, covariates = self.style, self.kriger.method, self.kriger.tiling.covariates
-        compounds = style.transform == "log_return" and not request.is_map
+        output, method, covariates = self.output, self.kriger.method, self.kriger.tiling.covariates
+        compounds = output.transform == "log_return" and not request.is_map
         base_year = min(year - 1, method.summary.years[-1]) if compounds else year - 1
         since = slice(self.kriger.years.index(base_year + 1), self.kriger.years.index(year) + 1)
         span = prediction.select(place, since)
         if covariates and (given := request.covariates_in(targets)) is not None:
             span = method.with_covariates(span, design_matrix(covariates, given, len(place)))
         law = self._laws[year]
-        predicted = span.select(slice(None), -1).describe(law.reach(style.coverage))
+        predicted = span.select(slice(None), -1).describe(law.reach(output.coverage))
         if compounds:
             growth, sd = total_return(span)
             log_value = self._log_base(request, targets, base_year) + growth
-            return predicted | exponentiated(log_value, sd, law, style.coverage)
-        if style.transform == "log":
+            return predicted | exponentiated(log_value, sd, law, output.coverage)
+        if output.transform == "log":
             return predicted | exponentiated(
-                predicted["mean"], predicted["sd"], law, style.coverage
+                predicted["mean"], predicted["sd"], law, output.coverage
             )
         return predicted
 
@@ -95,7 +96,7 @@ class Job:
     def _log_base(self, request: PlaceRequest, targets: pa.Table, year: int) -> Floats:
         """The log of each target's value in the year that its returns build on."""
         if not request.index.yearly:
-            return self.style.prices.log_in(year, targets)
+            return self.output.prices.log_in(year, targets)
         log = np.log(targets["_original"].to_numpy())
         return np.asarray(log - targets["_value"].to_numpy() / 100 if request.own_years else log)
 

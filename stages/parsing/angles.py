@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from stages.ingest.cells import Floats, as_labels, with_ascii_digits
+from stages.parsing.cells import Floats, as_labels, with_ascii_digits
 
 # O is east in German and west in French and Spanish, so it is not among them.
 _HEMISPHERES = {

@@ -3,16 +3,16 @@
 from pydantic import Field
 
 from stages.contract import Attrs, Context, Dataset, Stage
-from stages.predict.settings import MAP_COLUMNS, TARGET_COLUMNS, Predicting, files_read
+from stages.prediction.settings import MAP_COLUMNS, TARGET_COLUMNS, PredictSettings, files_read
 
 
-class Forecast(Predicting):
+class ForecastSettings(PredictSettings):
     horizon: int = Field(1, ge=1, le=200)
     """How many years ahead."""
 
 
-def _build(settings: Forecast, context: Context) -> Attrs:
-    from stages.predict.build import build_forecasts
+def _build(settings: ForecastSettings, context: Context) -> Attrs:
+    from stages.forecast.build import build_forecasts
 
     return build_forecasts(settings, settings.horizon, context)
 
@@ -20,7 +20,7 @@ def _build(settings: Forecast, context: Context) -> Attrs:
 STAGE = Stage(
     name="forecast",
     summary="Forecast the coming years at the targets and on a map",
-    settings=Forecast,
+    settings=ForecastSettings,
     inputs=("screened", "replaced", "parameters", "messages"),
     outputs=(
         Dataset("forecasts", "Forecasts at the targets, or the last year's sites", TARGET_COLUMNS),

@@ -6,12 +6,12 @@ from pydantic import Field
 
 from stages.columns import GRID_COLUMNS, POSITION
 from stages.contract import Column
-from stages.readers.map_covariates import Mapped, covariate_files
+from stages.readers.map_covariates import UsesMapCovariates, covariate_files
 from stages.readers.paths import companions
 from stages.readers.reading import TargetFile
 
 
-class Predicting(Mapped):
+class PredictSettings(UsesMapCovariates):
     targets: TargetFile | None = None
     """A file of places: a path or a block. By default each year's sites, and for forecasts the last
     year's."""
@@ -21,7 +21,7 @@ class Predicting(Mapped):
     """Roughly how many cells each year's map has."""
 
 
-def files_read(settings: Predicting, folder: Path) -> list[Path]:
+def files_read(settings: PredictSettings, folder: Path) -> list[Path]:
     covariates = covariate_files(settings.map_covariates, folder)
     if settings.targets is None:
         return covariates

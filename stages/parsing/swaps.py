@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from haarcast.sampling import uniform_hash
 from stages.contract import Context, InputError
-from stages.ingest.projection import Extent, Floats, extent_of
+from stages.projection import Extent, Floats, extent_of
 
 PlaceSample = list[tuple[float, float]]
 Part = tuple[str, int]

@@ -13,9 +13,10 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pyarrow as pa
 
+from stages.columns import LAST_YEAR
 from stages.contract import InputError
-from stages.ingest.angles import read_angles
-from stages.ingest.cells import (
+from stages.parsing.angles import read_angles
+from stages.parsing.cells import (
     Floats,
     Mask,
     Sides,
@@ -25,8 +26,7 @@ from stages.ingest.cells import (
     quoted,
     read_amounts,
 )
-from stages.ingest.dates import CENTURY_START, CONVENTIONS, DateCells, distinct_dates, plain_years
-from stages.ingest.source import LAST_YEAR
+from stages.parsing.dates import CENTURY_START, CONVENTIONS, DateCells, distinct_dates, plain_years
 from stages.readers.decimals import CURRENCY
 from stages.readers.reading import Reading
 from stages.readers.table import Batch

@@ -14,13 +14,11 @@ import pyarrow.compute as pc
 
 from haarcast.quadtree.domain import Domain
 from stages.contract import Context, Destination, InputError
-from stages.ingest.cells import as_labels, level_key, respelled_levels
-from stages.ingest.checks import RowChecker
-from stages.ingest.chunks import Chunk, batch_bytes, batches_of, load, spill, task_rows
-from stages.ingest.notation import CellReader, Census, Notation
-from stages.ingest.projection import Floats, Projection
-from stages.ingest.sorting import KEY, Sorting, write_sorted
-from stages.ingest.swaps import PlaceSample, check_targets, pooled, sample_places
+from stages.parsing.cells import as_labels, level_key, respelled_levels
+from stages.parsing.notation import CellReader, Census, Notation
+from stages.parsing.rows import RowChecker
+from stages.parsing.swaps import PlaceSample, check_targets, pooled, sample_places
+from stages.projection import Floats, Projection
 from stages.readers.archives import one_table
 from stages.readers.formats import open_table
 from stages.readers.geometry import placed
@@ -28,6 +26,8 @@ from stages.readers.header import YEAR
 from stages.readers.paths import display_name
 from stages.readers.reading import OwnFile
 from stages.readers.table import Piece, TableFile
+from stages.scratch.chunks import Chunk, batch_bytes, batches_of, load, spill, task_rows
+from stages.scratch.sorting import KEY, SortJob, write_sorted
 from stages.storage import SpatialIndex
 from stages.tasks import run_tasks
 
@@ -99,7 +99,7 @@ def stage_targets(
         table.name, pooled(each.places for each in parked), attrs["source_extent"], context
     )
     shares = _shares(parked, Domain(**attrs["domain"]), context)
-    sorting = Sorting(shares, ("_east", "_north", "target_row"), Destination(scratch).file)
+    sorting = SortJob(shares, ("_east", "_north", "target_row"), Destination(scratch).file)
     write_sorted(context, "targets", [sorting], scratch)
     return SpatialIndex.of((part, None) for part in sorted(scratch.glob("part-*.parquet")))
 

@@ -11,8 +11,8 @@ import pyarrow.compute as pc
 from haarcast.arrays import Floats, Ints, Places
 from haarcast.prediction import ErrorLaw, Prediction
 from haarcast.quadtree.tiles import Box
-from stages.predict.requests import as_complex
 from stages.storage import SpatialIndex
+from stages.tiling.points import as_complex
 
 
 def exponentiated(

@@ -1,0 +1,113 @@
+"""Checking the rows of a table, each against the first rule that it breaks."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from stages.columns import LAST_YEAR
+from stages.contract import InputError
+from stages.parsing.cells import Floats, Mask, Sides, as_levels, quoted
+from stages.parsing.notation import BRACKETED, CROSSED, CellReader, Parsed
+from stages.projection import off_the_globe, why_off_the_globe
+from stages.rejections import RAGGED
+
+
+@dataclass(frozen=True)
+class Broken:
+    """The rows that break one rule, with the cell at fault in each."""
+
+    reason: str
+    lines: NDArray[np.int64]
+    cells: pa.Array | pa.ChunkedArray
+
+    @property
+    def first(self) -> str:
+        cell = self.cells[0].as_py()
+        return f"line {self.lines[0]}: {self.reason}" + (f" ('{cell}')" if cell else "")
+
+
+class RowChecker:
+    """Reads the columns of a batch and notes, for each row, the first rule that it breaks."""
+
+    def __init__(self, cells: CellReader, file: str) -> None:
+        self.cells, self.batch, self.file = cells, cells.batch, file
+        self.passed = np.ones(len(self.batch.lines), bool)
+        self.broken: list[Broken] = []
+        if (ragged := self.batch.ragged).size:
+            self.broken.append(Broken(RAGGED, ragged, pa.nulls(len(ragged), pa.string())))
+        self._amounts = cache(cells.amounts)
+
+    def reject(self, rows: Mask, reason: str, column: str | None) -> None:
+        if (rows := rows & self.passed).any():
+            absent = pa.nulls(int(rows.sum()), pa.string())
+            cells = quoted(self.batch.cells[column].filter(rows)) if column else absent
+            self.broken.append(Broken(reason, self.batch.lines[rows], cells))
+            self.passed &= ~rows
+
+    def values(self, name: str) -> tuple[Floats, Sides]:
+        """The numbers, and which of them are limits."""
+        parsed, censored = self.cells.values(name)
+        self._require_clear_signs(name, parsed)
+        return self._numbers(name, parsed), censored
+
+    def covariate(self, name: str) -> Floats:
+        return self._numbers(name, self._amounts(name))
+
+    def position(self, x_name: str, y_name: str, units: str) -> tuple[Floats, Floats]:
+        """`units` are those of the coordinate system, and empty if there is none."""
+        axes = []
+        for name, hemispheres in ((x_name, "EW"), (y_name, "NS")):
+            angular = units in ("degrees", "")
+            parsed = self.cells.degrees(name, hemispheres) if angular else self.cells.planar(name)
+            self._require_clear_signs(name, parsed)
+            axes.append(self._numbers(name, parsed))
+        x, y = axes
+        # One impossible position casts doubt on all the others, so it stops the run.
+        if units == "degrees" and (rows := np.flatnonzero(off_the_globe(x, y) & self.passed)).size:
+            cause = why_off_the_globe(x[rows[0]], y[rows[0]])
+            raise InputError(f"{self.file}, line {self.batch.lines[rows[0]]}: {cause}")
+        return x, y
+
+    def levels(self, name: str) -> pa.ChunkedArray:
+        self.reject(self.cells.missing(name), f"{name} is missing", name)
+        return as_levels(self.batch.cells[name])
+
+    def years(self, name: str, optional: bool = False) -> Floats:
+        """The years, with NaN where there is none."""
+        parsed = self.cells.years(name)
+        if not optional:
+            self.reject(parsed.missing, f"{name} is missing", name)
+        for fault, rows in parsed.faults.items():
+            self.reject(rows, f"{name} {fault}", name)
+        unread = np.isnan(parsed.numbers) & ~parsed.missing
+        self.reject(unread, f"{name} is not a year from 0 to {LAST_YEAR}", name)
+        return parsed.numbers
+
+    def words_over_numbers(self, name: str, rows: Mask) -> int:
+        parsed = self._amounts(name)
+        words = np.isnan(parsed.numbers[rows & ~parsed.missing])
+        return int(2 * words.sum() - words.size)
+
+    def _numbers(self, name: str, parsed: Parsed) -> Floats:
+        self.reject(parsed.missing, f"{name} is missing", name)
+        for fault, rows in parsed.faults.items():
+            self.reject(rows, f"{name} {fault}", name)
+        self.reject(np.isnan(parsed.numbers), f"{name} is not a finite number", name)
+        return parsed.numbers
+
+    def _require_clear_signs(self, name: str, parsed: Parsed) -> None:
+        """Rejecting just these rows would leave out one side of the data."""
+        remedies = {
+            BRACKETED: f"Set {self.cells.notation.block}.brackets to negative or positive.",
+            CROSSED: "Make source.columns.x the longitude, and source.columns.y the latitude.",
+        }
+        for fault, remedy in remedies.items():
+            if (rows := parsed.faults.get(fault, False) & self.passed & ~parsed.missing).any():
+                cell = quoted(self.batch.cells[name].filter(rows))[0]
+                raise InputError(
+                    f"{self.file}, line {self.batch.lines[rows][0]}: {name} {fault} ('{cell}'). "
+                    + remedy
+                )

@@ -1,0 +1,1 @@
+"""What `predict` and `forecast` share: their settings, their places and their tasks."""

@@ -1,0 +1,173 @@
+"""The graphs of `predict` and `forecast`: a task for each tile kriges and writes its places."""
+
+import hashlib
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import pyarrow as pa
+
+from haarcast.methods.interface import plan_spans
+from stages.contract import Attrs, Context, InputError
+from stages.covariates.lookup import PlaceCovariates, covariates_at
+from stages.maps import map_cells
+from stages.models.kriging import WindowKriging, lightgbm_required, smooth_coarse_levels
+from stages.models.stored import StoredModel, read_model, span_key
+from stages.models.tilings import read_tilings
+from stages.parsing.targets import stage_targets
+from stages.prediction.jobs import Job, OutputFormat
+from stages.prediction.original_units import BasePrices
+from stages.prediction.requests import PlaceRequest
+from stages.prediction.settings import PredictSettings
+from stages.storage import SpatialIndex, open_parquet, write_table
+from stages.tasks import key_of, run_tasks, sized_task
+from stages.tiling.tiles import index_of
+
+_FURTHEST = 200
+_SITE_SHIFT = 2.0**-8
+"""The share of the domain's side within which a target with a site's id is that site."""
+_SURVEY_ERROR = 30.0
+"""The least such distance where there is a coordinate system, in its metres or feet."""
+
+
+def stored_sites(context: Context) -> SpatialIndex:
+    """Index the sites, including those whose values the screen left out and replaced."""
+    return index_of(context.inputs["screened"].files + context.inputs["replaced"].files)
+
+
+def user_targets(settings: PredictSettings, context: Context) -> SpatialIndex | None:
+    """Check and index the file of targets, if the settings name one."""
+    if settings.targets is None:
+        return None
+    return stage_targets(settings.targets, context.inputs["screened"].attrs, context)
+
+
+def write_predictions(
+    settings: PredictSettings, context: Context, request: PlaceRequest, maps: str
+) -> Attrs:
+    """Krige the requested places, and a map that goes to the dataset `maps`."""
+    fitted, points = read_model(context), context.inputs["screened"]
+    cells, grid = map_cells(context, settings.map_cells, fitted.options.through)
+    index, cells = _stage_map(cells, request.every_year, settings, fitted, context)
+    given = tuple(each.name for each in fitted.covariates if settings.map_covariates)
+    out = context.destination(maps)
+    requests = [
+        request,
+        PlaceRequest(index, request.every_year, out, is_map=True, covariates=given),
+    ]
+    site = points.attrs["columns"].get("site")
+    shift = max(_SITE_SHIFT * fitted.domain.side, _SURVEY_ERROR if points.attrs["crs"] else 0.0)
+    prices = BasePrices(stored_sites(context), site, shift)
+    output = OutputFormat(settings.coverage, points.attrs["transform"], prices)
+    spans = plan_spans(
+        fitted.method, lambda: fitted.outlook, _years_needed(request, fitted, output)
+    )
+    places = key_of(list(context.user_files.values()), _hash_places(cells))
+    keys = [(span, span_key(fitted, span, context) + places) for span in spans]
+    by_year = {year: key for span, key in keys for year in span.predicted}
+    requests = [
+        replace(each, stale=tuple(context.stale_years(each.out.folder.name, by_year)))
+        for each in requests
+    ]
+    stale = {year for each in requests for year in each.stale}
+    tilings = read_tilings(fitted, [s for s in spans if stale & set(s.predicted)], context)
+    krigers = smooth_coarse_levels(tilings, context)
+    jobs = [job for each in krigers for job in _jobs(each, requests, output, context)]
+    threads = max(context.threads // max(len(jobs), 1), 1)
+    jobs = [replace(job, kriger=replace(job.kriger, threads=threads)) for job in jobs]
+    with lightgbm_required():
+        context.compute("krige", [sized_task(job.size, job.run) for job in jobs])
+    never_negative = output.transform == "none" and not points.attrs["has_negatives"]
+    if never_negative and (negative := _count_negative(requests, context)):
+        context.notice(
+            f"{negative:,} intervals, the maps' included, have a negative lower bound, though no "
+            "value in the source is negative. If none can be, set source.transform to log, with "
+            "any zero written as a limit such as <0.5, or else read such a bound as 0."
+        )
+    covariates = "given" if given else "average" if fitted.covariates else None
+    return {maps: {"grid": grid, "covariates": covariates}}
+
+
+def _hash_places(cells: pa.Table) -> str:
+    columns = (cells[name].to_numpy().tobytes() for name in ("row", "col", "x", "y"))
+    return hashlib.sha256(b"".join(columns)).hexdigest()
+
+
+def _count_negative(requests: Sequence[PlaceRequest], context: Context) -> int:
+    """Of the lower bounds, in the years written and in those kept."""
+    folders = (folder for each in requests for folder in each.out.folder.iterdir())
+    return sum(run_tasks(context, "check bounds", (partial(_negative_in, f) for f in folders)))
+
+
+def _negative_in(folder: Path) -> int:
+    tables = (open_parquet(path).read(["lower"]) for path in folder.glob("part-*"))
+    return sum(int((table["lower"].to_numpy() < 0).sum()) for table in tables)
+
+
+def _stage_map(
+    cells: pa.Table,
+    years: Sequence[int],
+    settings: PredictSettings,
+    fitted: StoredModel,
+    context: Context,
+) -> tuple[SpatialIndex, pa.Table]:
+    """Write the cells to scratch, with their covariates: once, or for each year if those change.
+
+    Also gives the cells that are left.
+    """
+    tables: Iterable[pa.Table] = [cells]
+    if settings.map_covariates:
+        found = covariates_at(cells, years, settings.map_covariates, fitted, context)
+        if lost := len(cells) - int(found.covered.sum()):
+            context.notice(
+                f"{lost:,} of the map's {len(cells):,} cells are left out, since "
+                "source.map_covariates has no value there."
+            )
+        cells = cells.filter(found.covered)
+        tables = _with_covariates(cells, years, found)
+    elif fitted.covariates:
+        context.notice(
+            "Maps show the surface for average covariates. For each cell's own, set "
+            "source.map_covariates."
+        )
+    paths = []
+    for number, table in enumerate(tables):
+        write_table(table, path := context.scratch / f"map-{number}.parquet")
+        paths.append(path)
+    return SpatialIndex.of((path, None) for path in paths), cells
+
+
+def _with_covariates(
+    cells: pa.Table, years: Sequence[int], found: PlaceCovariates
+) -> Iterator[pa.Table]:
+    for year in years if found.vary_by_year else years[:1]:
+        columns = {f"_{name}": values for name, values in found.in_year(year).items()}
+        if found.vary_by_year:
+            columns["_year"] = pa.repeat(year, len(cells))
+        yield pa.table({name: cells[name] for name in cells.column_names} | columns)
+
+
+def _jobs(
+    kriger: WindowKriging, requests: Sequence[PlaceRequest], output: OutputFormat, context: Context
+) -> Iterator[Job]:
+    """One for each tile of the data, or for each part of one that has too many targets."""
+    indexes = [request.index for request in requests if not request.is_each_years_sites]
+    for number, (box, tile) in enumerate(kriger.parts(indexes, context)):
+        # Only the row groups near the tile are sent along with the task.
+        own = tuple(request.within(box, kriger.years) for request in requests)
+        yield Job(number, box, tile, kriger, own, replace(output, prices=output.prices.near(box)))
+
+
+def _years_needed(request: PlaceRequest, fitted: StoredModel, output: OutputFormat) -> list[int]:
+    years, known = {*request.every_year, *request.named_years()}, fitted.method.summary.years
+    if stray := [
+        year for year in years if not known[0] - _FURTHEST <= year <= known[-1] + _FURTHEST
+    ]:
+        raise InputError(
+            f"A target asks for the year {stray[0]}, and the limit is {_FURTHEST} years from the "
+            f"data ({known[0]} to {known[-1]}). Correct or remove it."
+        )
+    if output.transform == "log_return":  # A later value builds on every return before it.
+        years.update(range(known[-1] + 1, max(years)))
+    return sorted(years)
