@@ -7,6 +7,7 @@ import inspect
 import json
 import pkgutil
 import sys
+from types import GenericAlias
 
 import pydantic
 import typer.main
@@ -16,21 +17,27 @@ from stages import STAGES
 
 _LATTICE = {
     "gridding": "Grid Grid.means",
-    "autoregression": "fit_autoregression",
-    "smoothing": "smooth_periodogram",
-    "factorisation": "factorise Sweep",
-    "prediction": "predict_one_sided",
-    "interpolation": "interpolate cells_to_fill two_sided",
+    "autoregression": "fit_autoregression Autoregression",
+    "smoothing": "smooth_periodogram SmoothedPeriodogram",
+    "spectra": "Spectrum Band HalfPlaneModel",
+    "factorisation": "factorise Sweep Factorisation",
+    "prediction": "predict_one_sided LatticePrediction",
+    "interpolation": "interpolate cells_to_fill two_sided TwoSided",
     "models": "Model Model.named Factor",
-    "whittle": "fit_whittle",
-    "specification": "check_model check_residuals",
+    "whittle": "fit_whittle WhittleFit",
+    "specification": "check_model check_residuals Diagnosis",
+    "field": "UnsuitableLatticeError",
     "battery": "Battery.of Battery.tp_process Battery.transformed_process",
-    "bootstrap": "sieve_bootstrap block_bootstrap normal_intervals",
+    "bootstrap": "sieve_bootstrap block_bootstrap normal_intervals Bootstrap Intervals",
 }
 _MODULES = {
-    "haarcast": "Haarcast Haarcast.fit Haarcast.predict Haarcast.forecast Haarcast.parameters",
-    "pipeline": "load LoadError",
-    "stages.contract": "Column Dataset Stage StoredFile Settings InputError Stored.of_year "
+    "haarcast": "Haarcast Haarcast.fit Haarcast.predict Haarcast.sample Haarcast.forecast "
+    "Haarcast.parameters Haarcast.suspects",
+    "haarcast.estimator": "Haarcast",
+    "pipeline": "load cube LoadError",
+    "stages.contract": "Column Dataset Stage StoredFile Settings InputError Attrs Origin Stored "
+    "Destination Context.folder Context.user_files Context.previous Context.threads "
+    "Stored.of_year "
     "Stored.years Destination.file Context.inputs Context.origins Context.scratch "
     "Context.task_bytes Context.destination Context.single_file Context.stale_years "
     "Context.finish_year Context.compute Context.notice",
@@ -42,12 +49,22 @@ NAMES = [f"{module}:{name}" for module, names in _MODULES.items() for name in na
 def parameters(name):
     """Each parameter's name, kind and default, where a required one has None."""
     item = pkgutil.resolve_name(name)
-    if not callable(item) or (inspect.isclass(item) and issubclass(item, Exception)):
+    is_error = inspect.isclass(item) and issubclass(item, Exception)
+    if is_error or not callable(item) or isinstance(item, GenericAlias):
         return []
     return [
         [each.name, each.kind.name, None if each.default is each.empty else _shown(each.default)]
         for each in inspect.signature(item).parameters.values()
     ]
+
+
+def members(name):
+    """The public fields, methods and properties of a class, which the reference lists too."""
+    item = pkgutil.resolve_name(name)
+    if not inspect.isclass(item) or isinstance(item, GenericAlias):
+        return []
+    own = {*vars(item), *inspect.get_annotations(item)}
+    return sorted(each for each in own if not each.startswith("_"))
 
 
 def _shown(default):
@@ -79,4 +96,5 @@ def flags():
 if __name__ == "__main__":
     signatures = {name: parameters(name) for name in NAMES}
     parts = {"signatures": signatures, "catalog_keys": catalog_keys(), "flags": flags()}
+    parts["members"] = {name: members(name) for name in NAMES if members(name)}
     json.dump(parts, sys.stdout, indent=1)

@@ -2,6 +2,7 @@
 
 Each release has two files here, named for its commit. The zip holds a simulated project
 (`haarcast simulate --sites 220 --years 4 --seed 3`) with all that the release wrote for it.
+That of f65a6dd also has a covariate, a typo and a value below a detection limit.
 """
 
 import json
@@ -19,6 +20,7 @@ from stages import STAGES
 from tests.released import surface
 
 HERE = Path(__file__).parent
+TABLES = {"69ba57c": 21, "f65a6dd": 27}
 
 
 @pytest.fixture(params=sorted(path.stem for path in HERE.glob("*.zip")))
@@ -63,15 +65,20 @@ def test_every_call_that_worked_still_binds(promised):
         assert all(each[2] is not None for each in now if each not in before), name
 
 
+def test_every_listed_class_keeps_its_members(promised):
+    for name, before in promised.get("members", {}).items():
+        assert set(before) <= set(surface.members(name)), name
+
+
 def test_every_catalog_key_and_flag_remains(promised):
     assert set(promised["catalog_keys"]) <= set(surface.catalog_keys())
     assert set(promised["flags"]) <= set(surface.flags())
 
 
-def test_stored_results_open_whole(project):
+def test_stored_results_open_whole(project, release):
     haarcast("status", "--json")
     haarcast("catalog", "--verify")
-    assert len(tables(project)) == 21
+    assert len(tables(project)) == TABLES[release]
     for name, record in tables(project).items():
         loaded = pipeline.load(name).to_dataframe().reset_index(drop=True)
         stored = pd.read_parquet(project / "out" / name)
