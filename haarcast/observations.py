@@ -1,7 +1,7 @@
 """Rows of data as the library takes them."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -35,13 +35,21 @@ class YearlySummary:
 
 @dataclass(frozen=True)
 class Observations:
-    """Finite values at planar places. `covariates` has a row for each, and may have no columns."""
+    """Gaussian values at planar places in whole-numbered years, each with its own precision."""
 
     x: Floats
     y: Floats
     year: Ints
     value: Floats
     covariates: Floats
+    """A design matrix, which may have no columns."""
+    precision: Floats = field(default_factory=lambda: np.empty(0))
+    """One over the variance of each row's own measurement error, which adds to the noise that
+    the model fits. It is infinite for a row that states no error, and by default for all."""
+
+    def __post_init__(self) -> None:
+        if not len(self.precision):
+            object.__setattr__(self, "precision", np.full(len(self.value), np.inf))
 
     def __len__(self) -> int:
         return len(self.value)
@@ -69,6 +77,16 @@ class Observations:
         means = self.value[0] + np.bincount(period, self.value - self.value[0]) / counts
         variances = np.bincount(period, (self.value - means[period]) ** 2) / counts
         return YearlySummary(*(tuple(each.tolist()) for each in (years, counts, means, variances)))
+
+
+def precision_of(standard_error: Floats) -> Floats:
+    """Turn standard errors into precisions.
+
+    >>> precision_of(np.array([0.5, 0.0]))
+    array([ 4., inf])
+    """
+    with np.errstate(divide="ignore", over="ignore"):
+        return np.asarray(1 / standard_error**2)
 
 
 def merge_repeats(
