@@ -46,16 +46,3 @@ def with_sds(covariances: Floats, sds: Floats) -> Floats:
     """The same correlations with other standard deviations."""
     factor = sds / np.sqrt(np.diagonal(covariances, axis1=1, axis2=2).clip(1e-300))
     return np.asarray(covariances * factor[:, :, None] * factor[:, None])
-
-
-def index_weights(years: Ints, base_year: int, *, of_returns: bool) -> Floats:
-    """A row for each year, which turns the years' means into the log of its index.
-
-    >>> index_weights(np.arange(2001, 2004), 2002, of_returns=True) * 100
-    array([[ 0., -1.,  0.],
-           [ 0.,  0.,  0.],
-           [ 0.,  0.,  1.]])
-    """
-    if of_returns:
-        return (np.tri(len(years)) - (years <= base_year)) / 100
-    return np.asarray(np.eye(len(years)) - (years == base_year))

@@ -1,10 +1,6 @@
 """The map grid: regular in the source's coordinates, and kept only near the data."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass
-from functools import lru_cache
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -14,55 +10,44 @@ from haarcast.arrays import Floats, Ints
 from haarcast.observations import as_places, distinct
 from haarcast.remoteness import main_area
 from stages.contract import Context, InputError
-from stages.projection import Projection
+from stages.facts.maps import MapExtent, MapGrid
+from stages.facts.source import SourceDescription, read_source
+from stages.storage import open_parquet
 from stages.tiling.tiles import index_of, sample_places
 
 _SAMPLE_SIZE = 100_000
 _CELLS_PER_REACH = 2.0
-_HAIR = 1e-3
-"""A share of the extent of the bulk of the sites."""
+_SAME_PLACE = 1e-3
+"""Places closer than this share of the extent of the bulk of the sites count as one."""
 _FINEST_CELL = 1e-11
 """A share of the coordinates' size, below which rounding would blur the cells."""
 _BYTES_PER_CELL = 250
 _ALWAYS_ROOM_FOR = 20_000
 
 
-@dataclass(frozen=True)
-class MapGrid:
-    """Cell (row, col) has its centre at x = x0 + col dx, y = y0 - row dy."""
+def sample_map_sites(context: Context, through: int | None) -> tuple[pa.Table, MapExtent]:
+    """Sample the places that maps are laid around. Years after `through` do not move them."""
+    points = context.inputs["screened"]
+    index = index_of(f for f in points.files if through is None or (f.year or 0) <= through)
+    stride = math.ceil(index.rows.sum() / _SAMPLE_SIZE)
+    sites = _distinct(sample_places(context, [index], stride))
+    main = main_area(sites)
+    reach = _reach(main, read_source(context).domain.side)
+    # Remote sites get cells of their own, up to as many again, and take none from the main area.
+    area = max(_area(main, reach), _area(sites, reach) / 2)
+    return pa.table(list(sites.T), ["east", "north"]), MapExtent(reach=reach, area=area)
 
-    x0: float
-    y0: float
-    dx: float
-    dy: float
 
-
-def map_cells(
-    context: Context, cells: int, through: int | None
-) -> tuple[pa.Table, dict[str, float]]:
-    """About that many cells as targets, and their grid. Years after `through` do not move them."""
+def map_cells(context: Context, cells: int) -> tuple[pa.Table, MapGrid]:
+    """Lay out a map of about that many cells, for a stage that reads `map_sites`."""
     if cells > max(context.task_bytes // _BYTES_PER_CELL, _ALWAYS_ROOM_FOR):
         raise InputError(
             f"A map of {cells:,} cells takes about {cells * _BYTES_PER_CELL / 1e6:,.0f} MB. "
             "Lower map_cells, or raise --memory-limit."
         )
-    points = context.inputs["screened"]
-    index = index_of(f for f in points.files if through is None or (f.year or 0) <= through)
-    stride = math.ceil(index.rows.sum() / _SAMPLE_SIZE)
-    sites = _distinct(sample_places(context, [index], stride))
-    reach, area = _extent(sites.tobytes(), points.attrs["domain"]["side"])
-    table, grid = _cells_near(sites, math.sqrt(area / cells), reach, points.attrs)
-    return table, asdict(grid)
-
-
-@lru_cache(maxsize=1)
-def _extent(site_bytes: bytes, side: float) -> tuple[float, float]:
-    """The map's reach and area. Four stages of a run ask for those of the same sites."""
-    sites = np.frombuffer(site_bytes).reshape(-1, 2)
-    main = main_area(sites)
-    reach = _reach(main, side)
-    # Remote sites get cells of their own, up to as many again, and take none from the main area.
-    return reach, max(_area(main, reach), _area(sites, reach) / 2)
+    stored = context.inputs["map_sites"]
+    sites = open_parquet(stored.files[0].path).read()
+    return cells_around(sites, MapExtent.of(stored), cells, read_source(context))
 
 
 def _area(sites: Floats, reach: float) -> float:
@@ -74,18 +59,18 @@ def _reach(sites: Floats, side: float) -> float:
     if len(sites) < 2:
         return side
     bulk = np.ptp(np.quantile(sites, [0.1, 0.9], axis=0), axis=0).max()
-    return float(max(4 * _spacing(sites, _HAIR * bulk), 0.06 * bulk))
+    return float(max(4 * _spacing(sites, _SAME_PLACE * bulk), 0.06 * bulk))
 
 
-def _spacing(sites: Floats, hair: float) -> float:
-    """A long step to the nearest other site. Places a hair apart are one, such as a moved site."""
-    if (spacing := np.quantile(_tree(sites).query(sites, k=2)[0][:, 1], 0.9)) > hair:
+def _spacing(sites: Floats, tolerance: float) -> float:
+    """Give a long distance to the nearest other site. Places within `tolerance` count as one."""
+    if (spacing := np.quantile(_tree(sites).query(sites, k=2)[0][:, 1], 0.9)) > tolerance:
         return float(spacing)
-    squares = np.floor(sites / hair)
+    squares = np.floor(sites / tolerance)
     thinned = sites[np.unique(as_places(*squares.T), return_index=True)[1]]
     distances = _tree(thinned).query(sites, k=5)[0]  # One site may straddle four squares.
-    nearest = np.where(distances > hair, distances, np.inf).min(axis=1)
-    return float(np.quantile(np.where(np.isfinite(nearest), nearest, hair), 0.9))
+    nearest = np.where(distances > tolerance, distances, np.inf).min(axis=1)
+    return float(np.quantile(np.where(np.isfinite(nearest), nearest, tolerance), 0.9))
 
 
 def _tree(sites: Floats) -> KDTree:
@@ -108,10 +93,13 @@ def _distinct(pairs: np.ndarray) -> np.ndarray:
     return np.column_stack([x, y])[np.argsort(as_places(x, y))].astype(pairs.dtype)
 
 
-def _cells_near(
-    sites: Floats, step: float, reach: float, attrs: Mapping[str, Any]
+def cells_around(
+    map_sites: pa.Table, extent: MapExtent, cells: int, described: SourceDescription
 ) -> tuple[pa.Table, MapGrid]:
-    projection, degrees = Projection.from_attrs(attrs), attrs["coordinate_units"] == "degrees"
+    """Give about that many cells near some sites, as a table of targets, and their grid."""
+    sites = np.column_stack([map_sites[axis].to_numpy() for axis in ("east", "north")])
+    step, reach = math.sqrt(extent.area / cells), extent.reach
+    projection, degrees = described.to_plane, described.in_degrees
     source = np.column_stack(projection.inverse(*sites.T))
     if degrees:  # One unbroken range, even across the antimeridian.
         source[:, 0] = source[0, 0] + (source[:, 0] - source[0, 0] + 180) % 360 - 180
@@ -124,7 +112,7 @@ def _cells_near(
     near = near[_tree(sites).query(planar[near], distance_upper_bound=reach)[0] < np.inf]
     (col, up), (east, north) = squares[near].T, planar[near].T
     x, y = (col + 0.5) * size[0], (up + 0.5) * size[1]
-    grid = MapGrid(float(x.min()), float(y.max()), float(size[0]), float(size[1]))
+    grid = MapGrid(x0=x.min(), y0=y.max(), dx=size[0], dy=size[1])
     if degrees:
         lowest = projection.lowest_longitude
         x = np.where((x < lowest) | (x >= lowest + 360), (x - lowest) % 360 + lowest, x)

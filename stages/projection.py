@@ -1,10 +1,10 @@
 """Coordinate systems, and the map from the source's to the plane that the models work in."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cache
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -39,12 +39,6 @@ class Projection:
     plane: str | None = None
     """A PROJ string, or None where the source's coordinates are used as they are."""
     longitudes_to_360: bool = False
-
-    @classmethod
-    def from_attrs(cls, attrs: Mapping[str, Any]) -> "Projection":
-        """The projection that the attrs of `points` record."""
-        to_360 = attrs["coordinate_units"] == "degrees" and attrs["source_extent"][2] > 180
-        return cls(attrs["crs"], attrs["projection"], to_360)
 
     def forward(self, x: ArrayLike, y: ArrayLike) -> Pair:
         """East and north of source coordinates; infinite where they have no image."""

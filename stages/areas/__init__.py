@@ -40,7 +40,7 @@ STAGE = Stage(
     name="areas",
     summary="Average the surface over each area, in past and coming years",
     settings=AreaSettings,
-    inputs=("screened", "parameters", "messages"),
+    inputs=("screened", "parameters", "map_sites", "messages"),
     outputs=(
         Dataset("area_means", "The mean and index of each area", _MEANS),
         Dataset("area_shapes", "The outline of each area", _SHAPES),

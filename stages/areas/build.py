@@ -8,6 +8,7 @@ import pyarrow as pa
 
 from haarcast.arrays import Ints
 from haarcast.methods.interface import plan_spans
+from haarcast.observation.transforms import Transform
 from stages.areas.census import count_sites
 from stages.areas.errors import sum_covariances
 from stages.areas.figures import Figures, SpanLaw
@@ -17,19 +18,20 @@ from stages.areas.polygons import Areas, read_areas, some_of
 from stages.areas.settings import AreaSettings
 from stages.contract import Attrs, Context, InputError
 from stages.covariates.lookup import covariates_at
+from stages.facts.areas import AreaFacts
+from stages.facts.source import read_source
 from stages.models.kriging import lightgbm_required, smooth_coarse_levels
 from stages.models.stored import StoredModel, read_model
 from stages.models.tilings import read_tilings
-from stages.projection import Projection
 from stages.storage import SpatialIndex, write_table
 
 
 def build_areas(settings: AreaSettings, context: Context) -> Attrs:
     points, fitted = context.inputs["screened"], read_model(context)
-    transform = points.attrs["transform"]
-    years = _years(points.years, settings.horizon, with_gaps=transform == "log_return")
+    transform = read_source(context).transform
+    years = _years(points.years, settings.horizon, with_gaps=transform.is_change)
     base_year = _base_year(settings.base_year, years, transform)
-    areas = read_areas(settings, fitted.options.through, context)
+    areas = read_areas(settings, context)
     write_table(areas.table(), context.destination("area_shapes").file())
     sites, paths = count_sites(areas.planar, context, as_nodes=settings.weights == "sites")
     paths += _stage_nodes(areas, sites[:, -1], years, settings, fitted, context)
@@ -51,7 +53,7 @@ def build_areas(settings: AreaSettings, context: Context) -> Attrs:
         )
     laws = [each.span.method.error_law(year) for each in tilings for year in each.span.predicted]
     figures = Figures(np.array(years), tuple(points.years), averages, spans, laws)
-    columns = figures.columns(settings.coverage, base_year, of_returns=transform == "log_return")
+    columns = figures.columns(settings.coverage, base_year, transform)
     out, names = context.destination("area_means"), pa.array(areas.names, pa.string())
     for column, year in enumerate(years):
         own = {
@@ -61,7 +63,7 @@ def build_areas(settings: AreaSettings, context: Context) -> Attrs:
         facts = {"sites": counts, "is_forecast": np.full(count, year > points.years[-1])}
         index = {name: own.pop(name) for name in list(own) if name.startswith("index")}
         write_table(pa.table({"area": names} | own | facts | index), out.file(year=year))
-    return {"area_means": {"base_year": base_year, "coverage": settings.coverage}}
+    return {"area_means": AreaFacts(base_year=base_year, coverage=settings.coverage).as_attrs()}
 
 
 def _years(known: Sequence[int], horizon: int, *, with_gaps: bool) -> list[int]:
@@ -70,8 +72,8 @@ def _years(known: Sequence[int], horizon: int, *, with_gaps: bool) -> list[int]:
     return [*past, *range(known[-1] + 1, known[-1] + 1 + horizon * (len(known) > 1))]
 
 
-def _base_year(given: int | None, years: Sequence[int], transform: str) -> int | None:
-    if transform == "none":
+def _base_year(given: int | None, years: Sequence[int], transform: Transform) -> int | None:
+    if not transform.is_log:
         if given is not None:
             raise InputError(
                 "stages.areas.base_year is for an index, which needs source.transform log or "
@@ -79,7 +81,7 @@ def _base_year(given: int | None, years: Sequence[int], transform: str) -> int |
             )
         return None
     # The first returns start from the year before.
-    allowed = [years[0] - 1, *years] if transform == "log_return" else years
+    allowed = [years[0] - 1, *years] if transform.is_change else years
     if given is not None and given not in allowed:
         raise InputError(
             f"stages.areas.base_year is {given}, which has no data. Choose a year with data, "
@@ -123,7 +125,7 @@ def _with_covariates(
 ) -> pa.Table:
     """Less the nodes that have none, as at sea."""
     assert settings.map_covariates
-    projection = Projection.from_attrs(context.inputs["screened"].attrs)
+    projection = read_source(context).to_plane
     x, y = projection.inverse(nodes["_east"].to_numpy(), nodes["_north"].to_numpy())
     places = nodes.append_column("x", pa.array(x)).append_column("y", pa.array(y))
     found = covariates_at(places, years, settings.map_covariates, fitted, context)

@@ -13,6 +13,7 @@ from haarcast.quadtree.tiles import Box, Tile
 from stages.areas.nodes import node_table, write_nodes
 from stages.areas.polygons import Shapes
 from stages.contract import Context
+from stages.facts.source import read_source
 from stages.storage import SpatialIndex
 from stages.tiling.points import as_complex
 from stages.tiling.tiles import index_of, plan_tiles
@@ -23,7 +24,7 @@ _BYTES_PER_ROW = 200
 def count_sites(shapes: Shapes, context: Context, *, as_nodes: bool) -> tuple[Ints, list[Path]]:
     """Each area's places in each year with data and then in any, and the files of those nodes."""
     points = context.inputs["screened"]
-    index, domain = index_of(points.files), Domain(**points.attrs["domain"])
+    index, domain = index_of(points.files), read_source(context).domain
     tiles = plan_tiles(context, [Tile.at(domain)], [index], context.task_bytes // _BYTES_PER_ROW)
     # A prepared polygon must not be shared between threads, so each task parses its own.
     (west, south, east, north), binary = shapely.bounds(shapes).T, shapely.to_wkb(shapes)

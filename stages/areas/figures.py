@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from haarcast.areas import SpanErrors, chain_spans, index_weights, with_sds
+from haarcast.areas import SpanErrors, chain_spans, with_sds
 from haarcast.arrays import Floats, Ints
 from haarcast.multiscale.joint import JointLaw
+from haarcast.observation.transforms import Transform
 from haarcast.prediction import ErrorLaw
 from stages.areas.means import Averages
 
@@ -32,12 +33,12 @@ class Figures:
     """Of a site's errors in each year."""
 
     def columns(
-        self, coverage: float, base_year: int | None, *, of_returns: bool
+        self, coverage: float, base_year: int | None, transform: Transform
     ) -> dict[str, Floats]:
         """Each of shape (areas, years). Without a base year there is no index."""
         mean, sums = self.averages.mean, np.eye(len(self.years))
         if base_year is not None:
-            sums = np.vstack([sums, index_weights(self.years, base_year, of_returns=of_returns)])
+            sums = np.vstack([sums, transform.index_weights(self.years, base_year)])
         sd, index_sd = np.hsplit(self._sds(sums), [len(self.years)])
         # An average of many errors is close to normal, but a break in the yearly mean is one error.
         reach = np.where(

@@ -1,6 +1,6 @@
 """The areas' outlines: the user's polygons, checked and repaired, or the outline of the map."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,10 +11,11 @@ from numpy.typing import NDArray
 from pyproj import Transformer
 
 from haarcast.arrays import Floats
+from haarcast.quadtree.domain import Domain
 from stages.areas.settings import AreaSettings
 from stages.contract import Context, InputError
+from stages.facts.source import read_source
 from stages.maps import map_cells
-from stages.projection import Projection
 from stages.readers.formats import open_table
 from stages.readers.paths import display_name
 from stages.readers.table import TableFile
@@ -39,17 +40,17 @@ class Areas:
         return pa.table({"area": pa.array(self.names, pa.string()), "geometry": geometry})
 
 
-def read_areas(settings: AreaSettings, through: int | None, context: Context) -> Areas:
-    """Years after `through` do not move the map's outline."""
-    attrs = context.inputs["screened"].attrs
+def read_areas(settings: AreaSettings, context: Context) -> Areas:
+    """Give the polygons that the settings name, or else the map's outline as one area."""
+    source = read_source(context)
     if settings.path is None:
-        names, shapes = ["all"], np.array([_map_outline(through, context)])
+        names, shapes = ["all"], np.array([_map_outline(context)])
     else:
         names, shapes = _from_file(settings.path, settings, context)
     planar = shapes
-    if (projection := Projection.from_attrs(attrs)).plane:
+    if (projection := source.to_plane).plane:
         planar = _moved(shapes, names, projection.forward)
-    _require_near_the_data(planar, names, attrs, context)
+    _require_near_the_data(planar, names, source.domain, context)
     return Areas(names, shapes, planar)
 
 
@@ -60,13 +61,13 @@ def some_of(names: Sequence[str], chosen: Any) -> str:
     return ", ".join(listed[:_NAMES_SHOWN]) + f" and {more:,} more" * (more > 0)
 
 
-def _map_outline(through: int | None, context: Context) -> Any:
-    cells, grid = map_cells(context, _MAP_CELLS, through)
+def _map_outline(context: Context) -> Any:
+    cells, grid = map_cells(context, _MAP_CELLS)
     row, col = np.unique(np.c_[cells["row"].to_numpy(), cells["col"].to_numpy()], axis=0).T
     first = np.flatnonzero(np.append(True, (np.diff(row) != 0) | (np.diff(col) != 1)))
     last = np.append(first[1:], len(row)) - 1
     runs = shapely.box(col[first] - 0.5, row[first] - 0.5, col[last] + 0.5, row[first] + 0.5)
-    corner, step = np.array([grid["x0"], grid["y0"]]), np.array([grid["dx"], -grid["dy"]])
+    corner, step = np.array([grid.x0, grid.y0]), np.array([grid.dx, -grid.dy])
     outline = shapely.simplify(shapely.union_all(runs), 0)
     return shapely.transform(outline, lambda cell: corner + step * cell)
 
@@ -83,7 +84,7 @@ def _from_file(path: str, settings: AreaSettings, context: Context) -> tuple[lis
     shapes = _repaired(shapes, names, file, context)
     if len(set(names)) < len(names):
         names, shapes = _joined_by_name(names, shapes, file, context)
-    own, crs = table.geometry.crs, context.inputs["screened"].attrs["crs"]
+    own, crs = table.geometry.crs, read_source(context).crs
     # GeoJSON that names no system passes for degrees, whatever its numbers are.
     beyond_degrees = (np.abs(shapely.total_bounds(shapes)) > [360, 90, 360, 90]).any()
     if own in (None, crs) or (own == "EPSG:4326" and (crs is None or beyond_degrees)):
@@ -173,9 +174,9 @@ def _moved(shapes: Shapes, names: list[str], move: Callable[[Floats, Floats], An
 
 
 def _require_near_the_data(
-    planar: Shapes, names: list[str], attrs: Mapping[str, Any], context: Context
+    planar: Shapes, names: list[str], domain: Domain, context: Context
 ) -> None:
-    west, south, side = (attrs["domain"][key] for key in ("west", "south", "side"))
+    west, south, side = domain.west, domain.south, domain.side
     far = shapely.distance(planar, shapely.box(west, south, west + side, south + side)) > side / 2
     if far.all():
         raise InputError(

@@ -13,6 +13,7 @@ from haarcast.quadtree.domain import Domain
 from haarcast.quadtree.frames import Frame
 from haarcast.quadtree.tiles import Tile
 from stages.contract import Context, Destination
+from stages.facts.source import read_source
 from stages.models.coefficients import cell_columns, contrast_columns
 from stages.storage import SpatialIndex, write_table
 from stages.tiling.tiles import index_of, plan_tiles
@@ -30,7 +31,7 @@ class _Groups(NamedTuple):
 
 def build_coefficients(context: Context) -> None:
     points = context.inputs["screened"]
-    domain = Domain(**points.attrs["domain"])
+    domain = read_source(context).domain
     keys = {
         year: repr(domain) + "".join(file.sha256 for file in points.of_year(year))
         for year in points.years

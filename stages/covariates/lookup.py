@@ -16,6 +16,7 @@ from stages.contract import Context, InputError
 from stages.covariates.layers import Layers
 from stages.covariates.rasters import Bands, RasterQuery, geotiff_layers, netcdf_layers
 from stages.covariates.tables import table_layers
+from stages.facts.source import read_source
 from stages.models.stored import StoredModel
 from stages.parsing.cells import as_levels, level_key
 from stages.readers.map_covariates import GEOTIFF_SUFFIXES, CovariateFile, CovariateFiles
@@ -70,8 +71,8 @@ def covariates_at(
 
     The stage must read `screened`. This tells the user of all but the places left uncovered.
     """
-    columns = context.inputs["screened"].attrs["columns"]
-    axes = {columns[axis]: places[axis].to_numpy() for axis in ("x", "y")}
+    columns = read_source(context).columns
+    axes = {columns.x: places["x"].to_numpy(), columns.y: places["y"].to_numpy()}
     names = [each.name for each in fitted.covariates if each.name not in axes]
     layers, values = _open_all(files, names, places, context), {}
     for covariate in fitted.covariates:
@@ -102,7 +103,7 @@ def _open(
     file: CovariateFile, bands: Bands, in_order: bool, places: pa.Table, context: Context
 ) -> dict[str, Layers]:
     x, y = (places[axis].to_numpy() for axis in ("x", "y"))
-    path, crs = context.folder / file.path, context.inputs["screened"].attrs["crs"]
+    path, crs = context.folder / file.path, read_source(context).crs
     query = RasterQuery(path, file.path, x, y, crs, cache(context.notice))
     if suffix_of(path) in GEOTIFF_SUFFIXES:
         layers = geotiff_layers(query, bands, in_order)

@@ -14,6 +14,7 @@ from haarcast.arrays import Floats
 from haarcast.quadtree.tiles import EVERYWHERE
 from stages.contract import Context, InputError
 from stages.covariates.layers import Layers
+from stages.facts.source import read_source
 from stages.parsing.targets import stage_targets
 from stages.readers.map_covariates import CovariateFile
 from stages.storage import SpatialIndex
@@ -28,16 +29,15 @@ def table_layers(
     file: CovariateFile, columns: Mapping[str, str], places: pa.Table, context: Context
 ) -> dict[str, Layers]:
     """`columns` has the table's name for each covariate."""
-    attrs = context.inputs["screened"].attrs
-    wanted = [
-        each | {"name": columns[each["name"]]}
-        for each in attrs["covariates"]
-        if each["name"] in columns
-    ]
-    roles = {"year": "year", **attrs["columns"]}
-    index = stage_targets(
-        file, {**attrs, "covariates": wanted, "columns": roles}, context, gaps=True
+    source = read_source(context)
+    wanted = tuple(
+        each.model_copy(update={"name": columns[each.name]})
+        for each in source.covariates
+        if each.name in columns
     )
+    roles = source.columns.model_copy(update={"year": source.columns.year or "year"})
+    as_in_file = source.model_copy(update={"covariates": wanted, "columns": roles})
+    index = stage_targets(file, as_in_file, context, gaps=True)
     present = {name: column for name, column in columns.items() if column in index.schema.names}
     planar = np.column_stack([places[axis].to_numpy() for axis in _PLANAR])
     table = _PlaceTable(file.path, index, sorted({*present.values()}), planar)

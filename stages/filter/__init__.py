@@ -42,7 +42,7 @@ def _build(settings: Settings, context: Context) -> Attrs:
 
     fitted = read_model(context)
     write_states(fitted, context)
-    return {"messages": write_messages(fitted, context)}
+    return {"messages": write_messages(fitted, context).as_attrs()}
 
 
 STAGE = Stage(

@@ -3,10 +3,9 @@
 It has a file for each window of years and each tree. Its attrs give each window's tiles.
 """
 
-from typing import Any
-
 from haarcast.methods.interface import plan_spans
 from stages.contract import Context
+from stages.facts.messages import MessageFacts, WindowFacts
 from stages.models.stored import StoredModel, span_key
 from stages.models.tilings import MESSAGE_SCHEMA, filter_tilings, plan_tiling, stored_tiling
 from stages.storage import write_table
@@ -14,13 +13,13 @@ from stages.tasks import key_of
 from stages.tiling.tiles import index_of
 
 
-def write_messages(fitted: StoredModel, context: Context) -> dict[str, Any]:
-    """A window whose data, parameters and memory are as in the last run keeps its messages."""
+def write_messages(fitted: StoredModel, context: Context) -> MessageFacts:
+    """Write each window's messages, or keep them if nothing that they depend on has changed."""
     out, years = context.destination("messages"), fitted.method.summary.years
     spans = plan_spans(fitted.method, lambda: fitted.outlook, [*years, years[-1] + 1])
     keys = [key_of(span_key(fitted, span, context), context.task_bytes) for span in spans]
     stored, points = context.previous.get("messages"), index_of(context.inputs["screened"].files)
-    kept = {each["key"]: each for each in stored.attrs["windows"]} if stored else {}
+    kept = {each.key: each for each in MessageFacts.of(stored).windows} if stored else {}
     tilings = [
         stored_tiling(fitted, span, points, stored, kept[key])
         if stored and key in kept
@@ -30,14 +29,14 @@ def write_messages(fitted: StoredModel, context: Context) -> dict[str, Any]:
     tilings = filter_tilings(tilings, out, context)
     if not any(each.files for each in tilings):
         write_table(MESSAGE_SCHEMA.empty_table(), out.file())
-    facts = [
-        {
-            "years": each.span.used,
-            "outlook": each.span.is_outlook,
-            "key": key,
-            "tiles": [tile.path for tile in each.tiles],
-            "files": [path.name for path in each.files],
-        }
+    windows = tuple(
+        WindowFacts(
+            years=each.span.used,
+            outlook=each.span.is_outlook,
+            key=key,
+            tiles=tuple(tile.path for tile in each.tiles),
+            files=tuple(path.name for path in each.files),
+        )
         for each, key in zip(tilings, keys, strict=True)
-    ]
-    return {"windows": facts, "task_bytes": context.task_bytes}
+    )
+    return MessageFacts(windows=windows, task_bytes=context.task_bytes)

@@ -28,6 +28,11 @@ SURFACES = Dataset(
         *(Column(f"{name}_se", f"The standard error of {name}") for name in ("C", "d", "rho")),
     ),
 )
+MAP_SITES = Dataset(
+    "map_sites",
+    "An even sample of the sites' places, around which every map is laid out",
+    (Column("east", "First planar coordinate"), Column("north", "Second planar coordinate")),
+)
 
 
 def _build(settings: FitSettings, context: Context) -> Attrs:
@@ -41,6 +46,6 @@ STAGE = Stage(
     summary="Estimate the parameters",
     settings=FitSettings,
     inputs=("screened", "coefficients"),
-    outputs=(PARAMETERS, SURFACES),
+    outputs=(PARAMETERS, SURFACES, MAP_SITES),
     build=_build,
 )

@@ -13,12 +13,15 @@ from haarcast.quadtree.domain import Domain
 from haarcast.quadtree.frames import Frame
 from haarcast.trend.covariates import Covariate
 from stages.contract import Attrs, Context, InputError
+from stages.facts.base import Facts
+from stages.facts.maps import MapFacts
+from stages.facts.source import read_source
 from stages.files import link
-from stages.fit.estimates import SCHEMA, Estimates
+from stages.fit.estimates import SCHEMA, Estimates, Row
 from stages.fit.fits import add_year, fit_models
 from stages.fit.settings import FitSettings
 from stages.fit.survey import StoredSurvey
-from stages.maps import map_cells
+from stages.maps import cells_around, sample_map_sites
 from stages.models.stored import StoredModel, as_attrs, data_key, from_attrs, with_version
 from stages.storage import open_parquet, write_table
 from stages.tiling.points import covariates_of
@@ -26,6 +29,25 @@ from stages.tiling.points import covariates_of
 _LONGEST_SPAN = 300
 _MOST_TERMS = 200
 _SURFACE_CELLS = 5000
+_MAP_DATASETS = ("surfaces", "map_sites")
+
+
+class _Checkpoint(Facts):
+    """What a later run needs to go on from a fit, under `progress` in its attrs."""
+
+    data: str
+    """The key of the data that it has seen."""
+    rows: int
+    """How many of the rows of `parameters` are its own."""
+    notices: tuple[tuple[str, bool], ...]
+
+
+class _Resumable(Facts):
+    """The attrs of `parameters`, apart from the model."""
+
+    progress: _Checkpoint
+    start: dict[str, Any] | None = None
+    """The attrs as they were before any later year was added, if one was."""
 
 
 @dataclass(frozen=True)
@@ -35,33 +57,41 @@ class _Progress:
     fitted: StoredModel
     estimates: Estimates
 
-    def as_attrs(self, context: Context) -> dict[str, Any]:
-        key = data_key(context, self.fitted.method.summary.years[-1])
-        told = {"rows": len(self.estimates.rows), "notices": list(self.estimates.notices.items())}
-        return as_attrs(self.fitted) | {"progress": {"data": key} | told}
+    def as_attrs(self, context: Context, start: "_Progress | None" = None) -> dict[str, Any]:
+        checkpoint = _Checkpoint(
+            data=data_key(context, self.fitted.method.summary.years[-1]),
+            rows=len(self.estimates.rows),
+            notices=tuple(self.estimates.notices.items()),
+        )
+        resumable = _Resumable(
+            progress=checkpoint, start=start.as_attrs(context) if start else None
+        )
+        return as_attrs(self.fitted) | resumable.as_attrs()
 
     @classmethod
-    def resumed(cls, attrs: Mapping[str, Any], context: Context) -> "_Progress | None":
-        """From the last run, unless its years' data have changed."""
-        fitted, progress = from_attrs(attrs), attrs["progress"]
-        if progress["data"] != data_key(context, fitted.method.summary.years[-1]):
+    def resumed(
+        cls, attrs: Mapping[str, Any], rows: list[Row], context: Context
+    ) -> "_Progress | None":
+        """Restore a fit from the last run's attrs and rows, unless its years' data have changed."""
+        fitted, checkpoint = from_attrs(attrs), _Resumable.model_validate(attrs).progress
+        if checkpoint.data != data_key(context, fitted.method.summary.years[-1]):
             return None
-        rows = open_parquet(context.previous["parameters"].files[0].path).read().to_pylist()
-        return cls(fitted, Estimates(rows[: progress["rows"]], dict(progress["notices"])))
+        return cls(fitted, Estimates(rows[: checkpoint.rows], dict(checkpoint.notices)))
 
 
 def build_parameters(settings: FitSettings, context: Context) -> Attrs:
     points = context.inputs["screened"]
-    _require_usable(covariates_of(points.attrs), method_named(settings.method))
+    _require_usable(covariates_of(read_source(context)), method_named(settings.method))
     _require_plausible_span(points.years)
     years = _years_to_fit(points.years, settings.through)
     if resumed := _resume(years, context):
-        (start, progress), surfaces = resumed, context.previous["surfaces"]
-        for file in surfaces.files:
-            link(file.path, context.destination("surfaces").file())
-        grid = dict(surfaces.attrs)
+        start, progress = resumed
+        for name in _MAP_DATASETS:
+            for file in context.previous[name].files:
+                link(file.path, context.destination(name).file())
+        map_attrs = {name: dict(context.previous[name].attrs) for name in _MAP_DATASETS}
     else:
-        start, grid = _fit(settings, years, context)
+        start, map_attrs = _fit(settings, years, context)
         progress = start
     for end in range(len(progress.fitted.method.summary.years), len(points.years)):
         recent = StoredSurvey.of(context, points.years[: end + 1][-YEARS_TO_EXTEND:], cell_years=1)
@@ -71,24 +101,25 @@ def build_parameters(settings: FitSettings, context: Context) -> Attrs:
         context.notice(notice, quiet=quiet)
     table = pa.Table.from_pylist(progress.estimates.rows, SCHEMA)
     write_table(table, context.destination("parameters").file())
-    kept = {"start": None if progress is start else start.as_attrs(context)}
-    return {"parameters": progress.as_attrs(context) | kept, "surfaces": grid}
+    attrs = progress.as_attrs(context, None if progress is start else start)
+    return {"parameters": attrs, **map_attrs}
 
 
 def _resume(years: list[int], context: Context) -> tuple[_Progress, _Progress] | None:
-    """The last run's fit to the same years, and as far beyond them as it still holds."""
+    """Restore the last run's fit to the same years, and its later years if they still hold."""
     if not (stored := context.previous.get("parameters")):
         return None
-    start = _Progress.resumed(stored.attrs["start"] or stored.attrs, context)
+    rows = open_parquet(stored.files[0].path).read().to_pylist()
+    at_start = _Resumable.of(stored).start
+    start = _Progress.resumed(at_start or stored.attrs, rows, context)
     if start is None or list(start.fitted.method.summary.years) != years:
         return None
-    return start, (stored.attrs["start"] and _Progress.resumed(stored.attrs, context)) or start
+    latest = _Progress.resumed(stored.attrs, rows, context) if at_start else None
+    return start, latest or start
 
 
-def _fit(
-    settings: FitSettings, years: list[int], context: Context
-) -> tuple[_Progress, dict[str, Any]]:
-    """With the attrs of `surfaces`, which it writes."""
+def _fit(settings: FitSettings, years: list[int], context: Context) -> tuple[_Progress, Attrs]:
+    """Fit the models. This also writes `surfaces` and `map_sites`, and returns their attrs."""
     survey = StoredSurvey.of(context, years, cell_years=len(years))
     if survey.cells is None:
         raise InputError(
@@ -99,13 +130,19 @@ def _fit(
     usual: tuple[Surface, ...] = () if method_named(settings.method) is Paper else ("C", "rho")
     surfaces = usual if settings.surfaces is None else settings.surfaces
     options = replace(Options(**dict(settings)), surfaces=surfaces)
-    covariates = covariates_of(context.inputs["screened"].attrs)
+    covariates = covariates_of(read_source(context))
     fitted, space_time, estimates = fit_models(survey, options, covariates, context)
     if "rho" in (settings.surfaces or ()) and "rho" not in space_time.covariances:
         lack = "There is no surface of rho: it needs two years, and dynamics: ar1."
         estimates = Estimates.telling([lack]) + estimates
-    grid = _write_surfaces(context, space_time, survey.domain, settings.through)
-    return _Progress(with_version(fitted), estimates), grid
+    sites, extent = sample_map_sites(context, settings.through)
+    write_table(sites, context.destination("map_sites").file())
+    attrs = {"map_sites": extent.as_attrs()}
+    if space_time.covariances:
+        cells, grid = cells_around(sites, extent, _SURFACE_CELLS, read_source(context))
+        _write_surfaces(context, space_time, survey.domain, cells)
+        attrs["surfaces"] = MapFacts(grid=grid).as_attrs()
+    return _Progress(with_version(fitted), estimates), attrs
 
 
 def _years_to_fit(years: list[int], through: int | None) -> list[int]:
@@ -133,12 +170,7 @@ def _require_usable(covariates: tuple[Covariate, ...], kind: type[Method]) -> No
         )
 
 
-def _write_surfaces(
-    context: Context, fit: MatsudaFit, domain: Domain, through: int | None
-) -> dict[str, Any]:
-    if not fit.covariances:
-        return {}
-    cells, grid = map_cells(context, _SURFACE_CELLS, through)
+def _write_surfaces(context: Context, fit: MatsudaFit, domain: Domain, cells: pa.Table) -> None:
     frame, places = Frame.of(domain), (cells["_east"].to_numpy(), cells["_north"].to_numpy())
     inside = frame.holds(*places)
     u, v = (each[inside] for each in frame.to_unit(*places))
@@ -148,7 +180,6 @@ def _write_surfaces(
         table = table.append_column(name, pa.array(value))
         table = table.append_column(f"{name}_se", pa.array(error, from_pandas=True))
     write_table(table, context.destination("surfaces").file())
-    return {"grid": grid}
 
 
 def _require_plausible_span(years: list[int]) -> None:

@@ -16,6 +16,7 @@ from haarcast.quadtree.domain import DEPTH, Domain
 from haarcast.quadtree.tiles import EVERYWHERE
 from haarcast.trend.covariates import Covariate, Effects, design_matrix
 from stages.contract import Context
+from stages.facts.source import read_source
 from stages.models.coefficients import CELL_COLUMNS, as_cells
 from stages.storage import SpatialIndex
 from stages.tiling.points import as_observations, covariates_of, sample_points
@@ -58,8 +59,8 @@ class StoredSurvey:
     @classmethod
     def of(cls, context: Context, years: Sequence[int], *, cell_years: int) -> "StoredSurvey":
         """Of some years of `screened`, with the coefficients of the last `cell_years` of them."""
-        points = context.inputs["screened"]
-        covariates, index = covariates_of(points.attrs), index_of(points.files)
+        source = read_source(context)
+        covariates, index = covariates_of(source), index_of(context.inputs["screened"].files)
         by_year = (index.for_years([year]).by_file() for year in years)
         tasks = [
             delayed(_pool)([delayed(_moments)(file, covariates) for file in files])
@@ -68,7 +69,7 @@ class StoredSurvey:
         moments = dict(zip(years, context.compute("yearly means", tasks), strict=True))
         rows = as_observations(sample_points(context, _summary(moments, Effects())), covariates)
         cells = _sample_cells(context, years[-cell_years:])
-        return cls(Domain(**points.attrs["domain"]), moments, rows, cells)
+        return cls(source.domain, moments, rows, cells)
 
     @cached_property
     def summary(self) -> YearlySummary:

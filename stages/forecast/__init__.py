@@ -21,7 +21,7 @@ STAGE = Stage(
     name="forecast",
     summary="Forecast the coming years at the targets and on a map",
     settings=ForecastSettings,
-    inputs=("screened", "replaced", "parameters", "messages"),
+    inputs=("screened", "replaced", "parameters", "map_sites", "messages"),
     outputs=(
         Dataset("forecasts", "Forecasts at the targets, or the last year's sites", TARGET_COLUMNS),
         Dataset("forecast_maps", "Forecasts on a grid near the data", MAP_COLUMNS),

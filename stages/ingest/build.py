@@ -6,13 +6,13 @@ from collections.abc import Callable, Iterable
 from dataclasses import asdict, dataclass, field
 from functools import partial
 from itertools import pairwise
-from typing import Any
 
 import pyarrow as pa
 
 from haarcast.quadtree.domain import Domain
 from stages import rejections
 from stages.contract import Attrs, Context, InputError
+from stages.facts.source import ColumnNames, CovariateFacts, SourceDescription
 from stages.ingest.bulk import Bulk
 from stages.ingest.facts import FileFacts, SourceFacts, YearFacts
 from stages.ingest.opening import SourceFiles, settled
@@ -32,13 +32,12 @@ _ROW_BYTES = 112
 _COVARIATE_BYTES = 24
 
 _LONGITUDE = re.compile(r"lon|long|lng|longitude", re.IGNORECASE)
-_VALUE_UNITS = {"none": "{}", "log": "log({})", "log_return": "100 x yearly change in log({})"}
 
 
 def build_points(source: Source, context: Context) -> Attrs:
     """Write `readings`, `points` and `rejected`, and return their attrs."""
     stored = context.previous.get("readings")
-    before = SourceFacts.model_validate(stored.attrs) if stored else SourceFacts()
+    before = SourceFacts.of(stored) if stored else SourceFacts()
     files = SourceFiles.of(source, context)
     source = settled(source, files)
     system = System.named(source.crs)
@@ -55,11 +54,15 @@ def build_points(source: Source, context: Context) -> Attrs:
     recorded = build.survey_years()
     totals = _total(recorded.years.values())
     _require_points(readings.totals, totals, source)
-    attrs = _describe_points(source, system, bulk.projection, totals)
+    described = _describe_points(source, system, bulk.projection, totals)
     write_readings(readings, context)
-    build.write(recorded, Domain(**attrs["domain"]))
+    build.write(recorded, described.domain)
     _give_notices(context, source, system, readings, totals)
-    return {"points": attrs, "rejected": {}, "readings": recorded.model_dump(mode="json")}
+    return {
+        "points": described.as_attrs(),
+        "rejected": {},
+        "readings": recorded.model_dump(mode="json"),
+    }
 
 
 @dataclass
@@ -100,7 +103,7 @@ class _Ingestion:
         write_sorted(self.context, "points", sortings, self.context.scratch)
 
     def _year_key(self, year: int) -> str:
-        returns = self.transformer.source.transform == "log_return"
+        returns = self.transformer.source.transformation.is_change
         year_before = self.readings.key(year - 1) if returns else None
         # A new category changes no old year, but a new spelling of one may.
         respelled = {
@@ -220,29 +223,30 @@ def _total(years: Iterable[YearFacts]) -> YearFacts:
 
 def _describe_points(
     source: Source, system: System, projection: Projection, totals: YearFacts
-) -> dict[str, Any]:
-    """Facts for the later stages. They depend on the content alone, never on its files."""
-    extent, source_extent = list(totals.extent or ()), list(totals.source_extent or ())
-    return {
-        "domain": asdict(Domain.around(*extent)),
-        "extent": extent,
-        "source_extent": source_extent,
-        "crs": source.crs,
-        "projection": projection.plane,
-        "transform": source.transform,
-        "columns": source.columns.by_role,
-        "covariates": [_describe_covariate(name, totals) for name in source.covariates],
-        "missing": list(source.missing),
-        "has_negatives": totals.has_negatives,
-        "quantity": source.columns.quantity,
-        "value_units": _VALUE_UNITS[source.transform].format(source.columns.quantity),
-        "coordinate_units": system.units,
-    }
+) -> SourceDescription:
+    assert totals.extent
+    assert totals.source_extent
+    return SourceDescription(
+        domain=Domain.around(*totals.extent),
+        extent=totals.extent,
+        source_extent=totals.source_extent,
+        crs=source.crs,
+        projection=projection.plane,
+        transform=source.transformation,
+        columns=ColumnNames(**source.columns.by_role),
+        covariates=tuple(_describe_covariate(name, totals) for name in source.covariates),
+        missing=source.missing,
+        has_negatives=totals.has_negatives,
+        quantity=source.columns.quantity,
+        value_units=source.transformation.units(source.columns.quantity),
+        coordinate_units=system.units,
+    )
 
 
-def _describe_covariate(name: str, totals: YearFacts) -> dict[str, Any]:
-    kind = "categorical" if name in totals.levels else "numeric"
-    return {"name": name, "kind": kind, "levels": totals.levels.get(name, [])}
+def _describe_covariate(name: str, totals: YearFacts) -> CovariateFacts:
+    if name in totals.levels:
+        return CovariateFacts(name=name, kind="categorical", levels=totals.levels[name])
+    return CovariateFacts(name=name, kind="numeric", levels=[])
 
 
 def _require_points(files: FileFacts, years: YearFacts, source: Source) -> None:

@@ -82,16 +82,14 @@ class Rules:
         return years
 
     def _measurements(self, checker: RowChecker) -> dict[str, pa.Array | Floats]:
-        names, transform = self.source.columns, self.source.transform
+        names, transform = self.source.columns, self.source.transformation
         if self.source.sites:
             unplaced = checker.batch.cells[names.x].is_null().to_numpy()
             checker.reject(unplaced, f"{names.site} has no position in source.sites", names.site)
         x, y = checker.position(names.x, names.y, self.system.units)
         values, censored = checker.values(names.value)
-        if transform != "none":
-            checker.reject(
-                values <= 0, f"{names.value} is not positive, as {transform} needs", names.value
-            )
+        reason = f"{names.value} is not {transform.requirement}, as {transform.name} needs"
+        checker.reject(~transform.accepts(values), reason, names.value)
         columns = {"site": self._sites(checker, x, y), "x": x, "y": y, "original": values}
         return columns | {self.source.censored_column: censored}
 

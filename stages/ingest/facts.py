@@ -4,9 +4,10 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from pydantic import BaseModel
+from pydantic import Field
 
 from stages.contract import InputError
+from stages.facts.readings import ReadingFacts
 from stages.ingest.bulk import Block
 from stages.parsing.cells import level_key
 from stages.parsing.swaps import PlaceSample, pooled
@@ -90,14 +91,13 @@ class YearFacts:
             self.levels[name] = checked_levels(name, list({*self.levels.get(name, ()), *levels}))
 
 
-class SourceFacts(BaseModel):
+class SourceFacts(ReadingFacts):
     """The facts of a whole run. An entry holds for as long as its hash or key does."""
 
-    categorical: list[str] = []
-    hashes: dict[str, str] = {}
-    files: dict[str, FileFacts] = {}
-    year_keys: dict[int, str] = {}
-    years: dict[int, YearFacts] = {}
+    categorical: list[str] = Field(default_factory=list)
+    files: dict[str, FileFacts] = Field(default_factory=dict)
+    year_keys: dict[int, str] = Field(default_factory=dict)
+    years: dict[int, YearFacts] = Field(default_factory=dict)
 
 
 def checked_levels(name: str, levels: Sequence[str]) -> list[str]:

@@ -178,7 +178,7 @@ def _require_one_edition(source: Source, files: Mapping[str, Path]) -> None:
             mlit.coverage(_open(path, name, _ANY_SIZE, source)).items()
         ):
             # Sites are renumbered, so no return can be taken from one edition to the next.
-            for year in [None] if source.transform == "log_return" else sorted(years):
+            for year in [None] if source.transformation.is_change else sorted(years):
                 if (other := holder.setdefault((prefecture, year), name)) != name:
                     raise InputError(
                         f"{other} and {name} both hold the price history of prefecture "

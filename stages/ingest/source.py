@@ -4,6 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, FiniteFloat, field_validator, model_validator
 
+from haarcast.observation.transforms import Transform, TransformName, transform_named
 from stages.columns import LAST_YEAR, censored_column
 from stages.contract import Settings
 from stages.readers.header import YEAR
@@ -94,7 +95,7 @@ class Source(Reading):
     """A table of sites, for rows that have an id and no coordinates: a path or a block."""
     crs: str | None = None
     """Any system that PROJ knows. By default the files' own, or else plain planar numbers."""
-    transform: Literal["none", "log", "log_return"] = "none"
+    transform: TransformName = "none"
     """`log_return` is 100 times a site's yearly change in log value."""
     years: tuple[Year, Year] | None = None
     """The first and last year to keep, after the transform."""
@@ -115,6 +116,11 @@ class Source(Reading):
         return (self.path,) if isinstance(self.path, str) else self.path
 
     @property
+    def transformation(self) -> Transform:
+        """The transform that the key `transform` names."""
+        return transform_named(self.transform)
+
+    @property
     def column_names(self) -> list[str]:
         """Every column to read, once."""
         return list(dict.fromkeys([*self.columns.by_role.values(), *self.covariates]))
@@ -133,7 +139,7 @@ class Source(Reading):
     def years_read(self) -> tuple[int, int]:
         """The first and last year needed. A return also needs the year before it."""
         first, last = self.years or (0, LAST_YEAR)
-        return first - (self.transform == "log_return"), last
+        return first - self.transformation.lag, last
 
     @model_validator(mode="before")
     @classmethod
@@ -144,8 +150,10 @@ class Source(Reading):
 
     @model_validator(mode="after")
     def _keys_agree(self) -> Self:
-        if self.transform == "log_return" and self.columns.site is None:
-            raise ValueError("log_return follows each site over the years, so set columns.site")
+        if self.transformation.is_change and self.columns.site is None:
+            raise ValueError(
+                f"{self.transform} follows each site over the years, so set columns.site"
+            )
         if self.sites and self.columns.site is None:
             raise ValueError("sites is matched with the rows by their ids, so set columns.site")
         if self.years and self.years[0] > self.years[1]:

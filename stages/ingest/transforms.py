@@ -1,10 +1,4 @@
-"""From a year's readings to its points: transformed and projected, but not yet sorted.
-
-A return is 100 times the change in a site's log value since the year before. Where a site has
-several rows in a year, each gets a return, and the next year is measured from the mean of their
-logs. Logs are summed as integers, so that the order of rows cannot matter. A price that is only a
-limit makes its own return a bound on the same side, and the next one a bound on the other.
-"""
+"""Turning a year's readings into its points: transformed and projected, but not yet sorted."""
 
 import math
 from collections import defaultdict
@@ -12,7 +6,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -20,6 +13,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from haarcast.arrays import Ints
+from haarcast.observation.returns import BaseSums, log_returns, return_bounds
 from stages.contract import Context, InputError
 from stages.ingest.bulk import Bulk
 from stages.ingest.facts import YearFacts, checked_levels
@@ -33,8 +27,6 @@ from stages.tasks import run_tasks
 
 _MAX_BUCKETS = 2**16
 
-# Two int64 hold a log to 2^-52, and leave room to sum two billion of them.
-_COARSE, _FINE = 2.0**20, 2.0**32
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 _HASHED_AT_ONCE = 8192  # Hashing takes several words for each byte of text.
 
@@ -73,16 +65,6 @@ class _Share:
     year_before: Sequence[Chunk] = ()
 
 
-class _SiteSums(NamedTuple):
-    """Of a site's rows in one year: the sum and count of their logs, and their limits."""
-
-    coarse: Ints
-    fine: Ints
-    rows: Ints
-    below: Ints
-    above: Ints
-
-
 @dataclass(frozen=True)
 class Transformer:
     """All that a task needs to turn readings into points."""
@@ -94,7 +76,7 @@ class Transformer:
     """For each categorical covariate, the spelling of each category by its key."""
 
     def run(self, years: list[int], readings: Readings, context: Context) -> dict[int, YearRows]:
-        if self.source.transform == "log_return":
+        if self.source.transformation.is_change:
             shares, work = list(self._shares_by_site(years, readings, context)), self._returns
         else:
             shares, work = list(self._shares_in_order(years, readings)), self._levels
@@ -143,8 +125,7 @@ class Transformer:
 
     def _levels(self, share: _Share, stem: Path) -> YearRows:
         rows = load(share.rows)
-        values = rows["original"].to_numpy()
-        values = np.log(values) if self.source.transform == "log" else values
+        values = self.source.transformation.level(rows["original"].to_numpy())
         sides = rows[self.source.censored_column].to_numpy()
         return self._sift(share.year, rows, values, sides, {}, stem)
 
@@ -152,18 +133,15 @@ class Transformer:
         censored = self.source.censored_column
         earlier_sites, sites, count = _number_sites(share)
         done = YearRows(YearFacts(repeated_sites=int(np.count_nonzero(np.bincount(sites) > 1))))
-        year_before = np.zeros((len(_SiteSums._fields), count), np.int64)
+        sums = BaseSums.empty(count)
         for rows, own in self._batches(share.year_before, earlier_sites, ["original", censored]):
-            limits = ((rows[censored].to_numpy() == side).astype(np.int64) for side in (-1, 1))
-            terms = [*_fixed_logs(rows), np.ones(len(rows), np.int64), *limits]
-            for sums, term in zip(year_before, terms, strict=True):
-                np.add.at(sums, own, term)
+            sums.add(own, rows["original"].to_numpy(), rows[censored].to_numpy())
         too_early = self.source.years is not None and share.year < self.source.years[0]
         reason = only_a_base(share.year) if too_early else no_base(share.year)
         for number, (rows, own) in enumerate(self._batches(share.rows, sites)):
-            base = _SiteSums(*year_before.take(own, axis=1))
-            values = _log_returns(rows, base)
-            sides, is_open = _bounds(rows[censored].to_numpy(), base)
+            base = sums.of_sites(own)
+            values = log_returns(rows["original"].to_numpy(), base)
+            sides, is_open = return_bounds(rows[censored].to_numpy(), base)
             faults = {reason: np.isnan(values), two_limits(share.year): is_open}
             done.add(self._sift(share.year, rows, values, sides, faults, Path(f"{stem}-{number}")))
         return done
@@ -227,25 +205,6 @@ def _number_sites(share: _Share) -> tuple[Ints, Ints, int]:
     sites = np.concatenate([np.empty(0, np.int32), *(each.indices for each in encoded)])
     before = count_rows(share.year_before)
     return sites[:before], sites[before:], int(sites.max(initial=-1)) + 1
-
-
-def _log_returns(rows: pa.Table, base: _SiteSums) -> Floats:
-    """Each row's return over the year before; NaN where its site had no row."""
-    (coarse, fine), count = _fixed_logs(rows), np.maximum(base.rows, 1)
-    change = (coarse * count - base.coarse) + (fine * count - base.fine) / _FINE
-    return np.where(base.rows > 0, 100 * change / (_COARSE * count), np.nan)
-
-
-def _bounds(own: Sides, base: _SiteSums) -> tuple[Sides, Mask]:
-    """The side on which each true return lies, and which returns rest on several limits."""
-    below, above = base.below > 0, base.above > 0
-    return (own + below - above).astype(np.int8), np.abs(own) + below + above > 1
-
-
-def _fixed_logs(rows: pa.Table) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
-    scaled = np.log(rows["original"].to_numpy()) * _COARSE
-    coarse = np.rint(scaled)
-    return coarse.astype(np.int64), np.rint((scaled - coarse) * _FINE).astype(np.int64)
 
 
 def _hash_text(text: pa.StringArray) -> NDArray[np.uint64]:

@@ -14,13 +14,13 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import xarray as xr
 from dask.delayed import delayed
-from pydantic import TypeAdapter
 
 from haarcast.arrays import Floats, Ints
 from haarcast.lattice.autoregression import Autoregression
 from haarcast.lattice.field import UnsuitableLatticeError
 from haarcast.lattice.gridding import Grid
-from stages.contract import Attrs, Context
+from stages.contract import Context
+from stages.facts.lattice import LatticeFacts, YearlyFacts
 from stages.storage import open_parquet, write_table
 
 DIRECTION: Mapping[Hashable, int] = {"year": 1, "y": -1, "x": 1}
@@ -128,7 +128,7 @@ def require_memory(shape: Sequence[int], bytes_per_cell: int, task_bytes: int) -
 
 def year_lattices(context: Context) -> list[YearLattice]:
     lattice = context.inputs["lattice"]
-    grid = TypeAdapter(Grid).validate_python(lattice.attrs["grid"])
+    grid = LatticeFacts.of(lattice).grid
     return [
         YearLattice(year, grid, tuple(file.path for file in lattice.of_year(year)))
         for year in lattice.years
@@ -142,12 +142,12 @@ def build_years(
     also_from: Sequence[str] = (),
     *,
     mostly_compiled: bool = False,
-) -> Attrs:
+) -> YearlyFacts[Any]:
     """Write the datasets in `schemas` for each year whose lattice changed.
 
     `graph` gives an `Outcome` or `Skipped`, by steps that it passes through its second argument.
-    It must pickle. `also_from` names other inputs that a year depends on. Each dataset's attrs get
-    the `facts` of each year, and the `skipped` years' reasons. Small lattices take turns, unless
+    It must pickle. `also_from` names other inputs that a year depends on. The result has the
+    facts of each year, and the skipped years' reasons. Small lattices take turns, unless
     the steps are `mostly_compiled`.
     """
     lattices, inputs = year_lattices(context), [context.inputs[n] for n in ("lattice", *also_from)]
@@ -171,7 +171,7 @@ def build_years(
     notes = {
         year: json.loads(pq.read_schema(first.file(year=year)).metadata[_FACTS]) for year in keys
     }
-    return dict.fromkeys(schemas, _summarise(notes, context))
+    return _summarise(notes, context)
 
 
 def _whole(graph: Graph, lattice: YearLattice) -> Any:
@@ -198,7 +198,7 @@ def _write(
         )
 
 
-def _summarise(notes: dict[int, dict[str, Any]], context: Context) -> dict[str, Any]:
+def _summarise(notes: dict[int, dict[str, Any]], context: Context) -> YearlyFacts[Any]:
     facts, skipped = (
         {y: n[kind] for y, n in notes.items() if kind in n} for kind in ("facts", "skipped")
     )
@@ -208,4 +208,4 @@ def _summarise(notes: dict[int, dict[str, Any]], context: Context) -> dict[str, 
         context.notice(f"Skipped the lattice of {years}: {reason}.")
     if others := [str(year) for year in skipped if skipped[year] in reasons[3:]]:
         context.notice(f"Also skipped {', '.join(others)}; the lock file has the reasons.")
-    return {"facts": facts, "skipped": skipped}
+    return YearlyFacts(facts=facts, skipped=skipped)

@@ -12,6 +12,7 @@ from haarcast.methods.interface import Method, Options, Span, method_named
 from haarcast.quadtree.domain import Domain
 from haarcast.trend.covariates import Covariate
 from stages.contract import Context
+from stages.facts.source import read_source
 from stages.tasks import key_of
 
 AnyMethod = TypeVar("AnyMethod", bound=Method)
@@ -47,6 +48,7 @@ def from_attrs(attrs: Mapping[str, Any]) -> StoredModel:
 
 
 def read_model(context: Context) -> StoredModel:
+    """Give the fitted model to a stage that reads `parameters`."""
     return from_attrs(context.inputs["parameters"].attrs)
 
 
@@ -56,18 +58,17 @@ def with_version(fitted: StoredModel) -> StoredModel:
 
 
 def data_key(context: Context, last_year: int) -> str:
-    """Changes with the stage's points up to a year, and with how they are to be read."""
-    attrs = context.inputs["screened"].attrs
+    """Give a key that changes with the stage's points up to a year, and with their description."""
     names = [name for name in ("screened", "replaced") if name in context.inputs]
     files = [[(f.year, f.sha256) for f in context.inputs[name].files] for name in names]
     return key_of(
         [[each for each in own if (each[0] or 0) <= last_year] for own in files],
-        {name: attrs[name] for name in attrs.keys() - _OF_ALL_YEARS},
+        read_source(context).model_dump(exclude=_OF_ALL_YEARS, exclude_unset=True),
     )
 
 
 def span_key(fitted: StoredModel, span: Span, context: Context) -> str:
-    """Changes with all that a span's results depend on: for a year without data, every year."""
+    """Give a key for all that a span's results depend on: for a year without data, every year."""
     known = fitted.method.summary.years
     last = span.used[-1] if set(span.predicted) <= set(known) else known[-1]
     version = next(key for year, key in fitted.versions if year >= last)

@@ -15,6 +15,7 @@ from haarcast.observations import Observations
 from haarcast.quadtree.tiles import Box, Tile
 from haarcast.trend.covariates import Covariate
 from stages.contract import Context, Destination, Stored
+from stages.facts.messages import MessageFacts, WindowFacts
 from stages.files import link, written_aside
 from stages.models.stored import StoredModel
 from stages.storage import SpatialIndex, open_parquet, write_table
@@ -73,14 +74,15 @@ class Tiling:
 
 
 def read_tilings(fitted: StoredModel, spans: Iterable[Span], context: Context) -> list[Tiling]:
-    """As `filter` left them, unless the memory limit has since fallen."""
+    """Give the tilings that `filter` stored, or new ones if the memory limit has since fallen."""
     stored, points = context.inputs["messages"], index_of(context.inputs["screened"].files)
-    facts = {(each["outlook"], tuple(each["years"])): each for each in stored.attrs["windows"]}
+    facts = MessageFacts.of(stored)
+    windows = {(each.outlook, each.years): each for each in facts.windows}
     tilings = [
-        stored_tiling(fitted, span, points, stored, facts[span.is_outlook, span.used])
+        stored_tiling(fitted, span, points, stored, windows[span.is_outlook, span.used])
         for span in spans
     ]
-    if context.task_bytes < stored.attrs["task_bytes"]:
+    if context.task_bytes < facts.task_bytes:
         smaller = [plan_tiling(fitted, each.span, points, context) for each in tilings]
         if [each.tiles for each in smaller] != [each.tiles for each in tilings]:
             return filter_tilings(smaller, Destination(context.scratch), context)
@@ -88,11 +90,11 @@ def read_tilings(fitted: StoredModel, spans: Iterable[Span], context: Context) -
 
 
 def stored_tiling(
-    fitted: StoredModel, span: Span, points: SpatialIndex, stored: Stored, facts: dict[str, Any]
+    fitted: StoredModel, span: Span, points: SpatialIndex, stored: Stored, window: WindowFacts
 ) -> Tiling:
     paths = {file.path.name: file.path for file in stored.files}
-    tiles = tuple(Tile.at(fitted.domain, path) for path in facts["tiles"])
-    files = tuple(paths[name] for name in facts["files"])
+    tiles = tuple(Tile.at(fitted.domain, path) for path in window.tiles)
+    files = tuple(paths[name] for name in window.files)
     return Tiling(span, fitted.covariates, points.for_years(span.used), tiles, files)
 
 

@@ -1,7 +1,7 @@
 """The user's target places, checked and sorted like the points so that tiles can find them."""
 
 import tempfile
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import partial
@@ -14,15 +14,15 @@ import pyarrow.compute as pc
 
 from haarcast.quadtree.domain import Domain
 from stages.contract import Context, Destination, InputError
+from stages.facts.source import CovariateFacts, SourceDescription
 from stages.parsing.cells import as_labels, level_key, respelled_levels
 from stages.parsing.notation import CellReader, Census, Notation
 from stages.parsing.rows import RowChecker
 from stages.parsing.swaps import PlaceSample, check_targets, pooled, sample_places
-from stages.projection import Floats, Projection
+from stages.projection import Floats
 from stages.readers.archives import one_table
 from stages.readers.formats import open_table
 from stages.readers.geometry import placed
-from stages.readers.header import YEAR
 from stages.readers.paths import display_name
 from stages.readers.reading import OwnFile
 from stages.readers.table import Piece, TableFile
@@ -79,9 +79,9 @@ class _Parked:
 
 
 def stage_targets(
-    file: OwnFile, attrs: Mapping[str, Any], context: Context, gaps: bool = False
+    file: OwnFile, source: SourceDescription, context: Context, gaps: bool = False
 ) -> SpatialIndex:
-    """Copy a targets file to scratch in spatial order. `attrs` are those of `points`.
+    """Copy a targets file to scratch in spatial order.
 
     The copy has the file's own columns less the year, and adds `target_row` (from 0), `_year`
     (null where the target has none), `_east` and `_north`. With `gaps` it may lack covariates,
@@ -89,16 +89,14 @@ def stage_targets(
     """
     scratch = Path(tempfile.mkdtemp(prefix="targets-", dir=context.scratch))
     scratch.chmod(context.scratch.stat().st_mode)  # Workers may run as another user.
-    table = _open(file, attrs, context, scratch, gaps)
-    present = [each for each in attrs["covariates"] if each["name"] in table.columns]
-    attrs = {**attrs, "covariates": present}
-    parked = _park_checked(table, Notation.declared(file), attrs, context, scratch, gaps)
+    table = _open(file, source, context, scratch, gaps)
+    present = tuple(each for each in source.covariates if each.name in table.columns)
+    source = source.model_copy(update={"covariates": present})
+    parked = _park_checked(table, Notation.declared(file), source, context, scratch, gaps)
     if not parked:
         raise InputError(f"{table.name} has a header but no rows. Fill it or leave it out.")
-    check_targets(
-        table.name, pooled(each.places for each in parked), attrs["source_extent"], context
-    )
-    shares = _shares(parked, Domain(**attrs["domain"]), context)
+    check_targets(table.name, pooled(each.places for each in parked), source.source_extent, context)
+    shares = _shares(parked, source.domain, context)
     sorting = SortJob(shares, ("_east", "_north", "target_row"), Destination(scratch).file)
     write_sorted(context, "targets", [sorting], scratch)
     return SpatialIndex.of((part, None) for part in sorted(scratch.glob("part-*.parquet")))
@@ -107,13 +105,13 @@ def stage_targets(
 def _park_checked(
     table: TableFile,
     declared: Notation,
-    attrs: dict[str, Any],
+    source: SourceDescription,
     context: Context,
     scratch: Path,
     gaps: bool,
 ) -> list[_Parked]:
     def park(notation: Notation) -> list[_Parked]:
-        reader = _TargetChecker(table.name, table.columns, table.typed, attrs, notation, gaps)
+        reader = _TargetChecker(table.name, table.columns, table.typed, source, notation, gaps)
         calls = (
             partial(reader.park, piece, scratch / f"read-{number}")
             for number, piece in enumerate(table.pieces)
@@ -136,15 +134,15 @@ def _park_checked(
 
 
 def _open(
-    file: OwnFile, attrs: Mapping[str, Any], context: Context, scratch: Path, gaps: bool
+    file: OwnFile, source: SourceDescription, context: Context, scratch: Path, gaps: bool
 ) -> TableFile:
-    path, axes = context.folder / file.path, [attrs["columns"]["x"], attrs["columns"]["y"]]
-    needed = axes + [each["name"] for each in attrs["covariates"]]
-    numbers = axes + [each["name"] for each in attrs["covariates"] if each["kind"] == "numeric"]
-    optional = filter(None, [_year_column(attrs), attrs["columns"].get("site")])
+    path, axes = context.folder / file.path, [source.columns.x, source.columns.y]
+    needed = axes + [each.name for each in source.covariates]
+    numbers = axes + [each.name for each in source.covariates if not each.is_categorical]
+    optional = filter(None, [source.columns.year_in_targets, source.columns.site])
     path, name = one_table(path, display_name(path, context.folder), file, scratch)
     table = open_table(path, name, batch_bytes(context), file, numbers)
-    table = placed(table.respelled([*needed, *optional]), (axes[0], axes[1]), attrs["crs"])
+    table = placed(table.respelled([*needed, *optional]), (axes[0], axes[1]), source.crs)
     remedy = f"{'Tables of covariates' if gaps else 'Targets'} use the source's column names."
     table.require([*(axes if gaps else needed), *table.columns], remedy)
     for name in _ADDED:
@@ -153,18 +151,12 @@ def _open(
     return table
 
 
-def _year_column(attrs: Mapping[str, Any]) -> str | None:
-    """The source's year column. For a source with a column a year, it is `year`."""
-    columns: Mapping[str, str] = attrs["columns"]
-    return "year" if YEAR in columns["value"] else columns.get("year")
-
-
 @dataclass(frozen=True)
 class _TargetChecker:
     file: str
     columns: tuple[str, ...]
     typed: bool
-    attrs: dict[str, Any]
+    source: SourceDescription
     notation: Notation
     gaps: bool
 
@@ -173,7 +165,7 @@ class _TargetChecker:
         for number, batch in enumerate(piece.batches(self.columns)):
             checker = RowChecker(CellReader(batch, self.notation), self.file)
             covariates = self._covariates(checker)
-            x, y = checker.position(*self._axes, self.attrs["coordinate_units"])
+            x, y = checker.position(*self._axes, self.source.coordinate_units)
             table, mark = self._check(checker, covariates, x, y), batch.decimals.usual or "."
             chunk = spill(table, Path(f"{stem}-{number}"))
             kinds = {name: _kind_of(table[name], mark) for name in self._untyped(table)}
@@ -188,41 +180,43 @@ class _TargetChecker:
 
     @property
     def _axes(self) -> tuple[str, str]:
-        return self.attrs["columns"]["x"], self.attrs["columns"]["y"]
+        return self.source.columns.x, self.source.columns.y
 
     def _covariates(self, checker: RowChecker) -> dict[str, Any]:
         """`source.missing` holds for these alone: a code such as 0 is a fair place for a target."""
-        cells = replace(checker.cells, missing_codes=tuple(self.attrs["missing"]))
-        own, covariates = RowChecker(cells, self.file), self.attrs["covariates"]
+        cells = replace(checker.cells, missing_codes=tuple(self.source.missing))
+        own, covariates = RowChecker(cells, self.file), self.source.covariates
         if not self.gaps:
-            columns = {each["name"]: _covariate(own, each) for each in covariates}
+            columns = {each.name: _covariate(own, each) for each in covariates}
             checker.broken, checker.passed = own.broken, own.passed
             return columns
         for each in covariates:
-            own.passed &= ~cells.missing(each["name"])
+            own.passed &= ~cells.missing(each.name)
         complete = own.passed.copy()
-        read = {"numeric": own.covariate, "categorical": own.levels}
-        columns = {each["name"]: read[each["kind"]](each["name"]) for each in covariates}
+        columns = {
+            each.name: (own.levels if each.is_categorical else own.covariate)(each.name)
+            for each in covariates
+        }
         checker.broken = own.broken
         return {name: pc.if_else(complete, values, None) for name, values in columns.items()}
 
     def _untyped(self, table: pa.Table) -> list[str]:
         """The text columns that may turn out to hold numbers."""
-        labels = {self.attrs["columns"].get("site"), "site"}
-        labels |= {covariate["name"] for covariate in self.attrs["covariates"]}
+        labels = {self.source.columns.site, "site"}
+        labels |= {covariate.name for covariate in self.source.covariates}
         text = [field.name for field in table.schema if pa.types.is_string(field.type)]
         return [] if self.typed else [name for name in text if name not in labels]
 
     def _check(
         self, checker: RowChecker, covariates: dict[str, Any], x: Floats, y: Floats
     ) -> pa.Table:
-        batch, year = checker.batch, _year_column(self.attrs)
+        batch, year = checker.batch, self.source.columns.year_in_targets
         columns = {name: batch.cells[name] for name in self.columns if name != year}
         columns |= covariates
-        if not self.typed and (site := self.attrs["columns"].get("site")) in columns:
+        if not self.typed and (site := self.source.columns.site) and site in columns:
             columns[site] = as_labels(columns[site])
         years = np.full(len(batch.lines), np.nan)
-        if year in self.columns:
+        if year and year in self.columns:
             years = checker.years(year, optional=True)
         columns["_year"] = pa.array(years, mask=np.isnan(years)).cast(pa.int32())
         columns |= self._positions(checker, x, y)
@@ -230,7 +224,7 @@ class _TargetChecker:
 
     def _positions(self, checker: RowChecker, x: Floats, y: Floats) -> dict[str, Any]:
         x_name, y_name = self._axes
-        east, north = Projection.from_attrs(self.attrs).forward(x, y)
+        east, north = self.source.to_plane.forward(x, y)
         checker.reject(
             ~(np.isfinite(east) & np.isfinite(north)), "the position cannot be projected", x_name
         )
@@ -238,9 +232,9 @@ class _TargetChecker:
         return {"_east": east, "_north": north} | ({} if self.typed else {x_name: x, y_name: y})
 
 
-def _covariate(checker: RowChecker, covariate: Mapping[str, Any]) -> Any:
-    name, known = covariate["name"], covariate["levels"]
-    if covariate["kind"] == "numeric":
+def _covariate(checker: RowChecker, covariate: CovariateFacts) -> Any:
+    name, known = covariate.name, covariate.levels
+    if not covariate.is_categorical:
         return checker.covariate(name)
     levels = respelled_levels(checker.levels(name), {level_key(each): each for each in known})
     shown = ", ".join(known[:_LEVELS_SHOWN] + ["..."] * (len(known) > _LEVELS_SHOWN))

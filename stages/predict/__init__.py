@@ -14,7 +14,7 @@ STAGE = Stage(
     name="predict",
     summary="Krige at the targets and on a map",
     settings=PredictSettings,
-    inputs=("screened", "replaced", "parameters", "messages"),
+    inputs=("screened", "replaced", "parameters", "map_sites", "messages"),
     outputs=(
         Dataset(
             "predictions",

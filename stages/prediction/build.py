@@ -11,13 +11,15 @@ import pyarrow as pa
 from haarcast.methods.interface import plan_spans
 from stages.contract import Attrs, Context, InputError
 from stages.covariates.lookup import PlaceCovariates, covariates_at
+from stages.facts.maps import MapFacts
+from stages.facts.source import read_source
 from stages.maps import map_cells
 from stages.models.kriging import WindowKriging, lightgbm_required, smooth_coarse_levels
 from stages.models.stored import StoredModel, read_model, span_key
 from stages.models.tilings import read_tilings
 from stages.parsing.targets import stage_targets
+from stages.prediction.base_prices import BasePrices
 from stages.prediction.jobs import Job, OutputFormat
-from stages.prediction.original_units import BasePrices
 from stages.prediction.requests import PlaceRequest
 from stages.prediction.settings import PredictSettings
 from stages.storage import SpatialIndex, open_parquet, write_table
@@ -40,15 +42,15 @@ def user_targets(settings: PredictSettings, context: Context) -> SpatialIndex | 
     """Check and index the file of targets, if the settings name one."""
     if settings.targets is None:
         return None
-    return stage_targets(settings.targets, context.inputs["screened"].attrs, context)
+    return stage_targets(settings.targets, read_source(context), context)
 
 
 def write_predictions(
     settings: PredictSettings, context: Context, request: PlaceRequest, maps: str
 ) -> Attrs:
     """Krige the requested places, and a map that goes to the dataset `maps`."""
-    fitted, points = read_model(context), context.inputs["screened"]
-    cells, grid = map_cells(context, settings.map_cells, fitted.options.through)
+    fitted, source = read_model(context), read_source(context)
+    cells, grid = map_cells(context, settings.map_cells)
     index, cells = _stage_map(cells, request.every_year, settings, fitted, context)
     given = tuple(each.name for each in fitted.covariates if settings.map_covariates)
     out = context.destination(maps)
@@ -56,10 +58,9 @@ def write_predictions(
         request,
         PlaceRequest(index, request.every_year, out, is_map=True, covariates=given),
     ]
-    site = points.attrs["columns"].get("site")
-    shift = max(_SITE_SHIFT * fitted.domain.side, _SURVEY_ERROR if points.attrs["crs"] else 0.0)
-    prices = BasePrices(stored_sites(context), site, shift)
-    output = OutputFormat(settings.coverage, points.attrs["transform"], prices)
+    shift = max(_SITE_SHIFT * fitted.domain.side, _SURVEY_ERROR if source.crs else 0.0)
+    prices = BasePrices(stored_sites(context), source.columns.site, shift, source.transform)
+    output = OutputFormat(settings.coverage, source.transform, prices)
     spans = plan_spans(
         fitted.method, lambda: fitted.outlook, _years_needed(request, fitted, output)
     )
@@ -78,15 +79,17 @@ def write_predictions(
     jobs = [replace(job, kriger=replace(job.kriger, threads=threads)) for job in jobs]
     with lightgbm_required():
         context.compute("krige", [sized_task(job.size, job.run) for job in jobs])
-    never_negative = output.transform == "none" and not points.attrs["has_negatives"]
+    never_negative = not source.transform.is_log and not source.has_negatives
     if never_negative and (negative := _count_negative(requests, context)):
         context.notice(
             f"{negative:,} intervals, the maps' included, have a negative lower bound, though no "
             "value in the source is negative. If none can be, set source.transform to log, with "
             "any zero written as a limit such as <0.5, or else read such a bound as 0."
         )
-    covariates = "given" if given else "average" if fitted.covariates else None
-    return {maps: {"grid": grid, "covariates": covariates}}
+    facts = MapFacts(
+        grid=grid, covariates="given" if given else "average" if fitted.covariates else None
+    )
+    return {maps: facts.as_attrs()}
 
 
 def _hash_places(cells: pa.Table) -> str:
@@ -168,6 +171,6 @@ def _years_needed(request: PlaceRequest, fitted: StoredModel, output: OutputForm
             f"A target asks for the year {stray[0]}, and the limit is {_FURTHEST} years from the "
             f"data ({known[0]} to {known[-1]}). Correct or remove it."
         )
-    if output.transform == "log_return":  # A later value builds on every return before it.
+    if output.transform.is_change:  # A later value builds on every return before it.
         years.update(range(known[-1] + 1, max(years)))
     return sorted(years)

@@ -10,11 +10,13 @@ import pandas as pd
 import pyarrow as pa
 
 from haarcast.arrays import Floats, Ints
+from haarcast.observation.returns import total_return
+from haarcast.observation.transforms import Transform
 from haarcast.prediction import ErrorLaw, Prediction
 from haarcast.quadtree.tiles import Box, Tile
 from haarcast.trend.covariates import design_matrix
 from stages.models.kriging import WindowKriging
-from stages.prediction.original_units import BasePrices, exponentiated, total_return
+from stages.prediction.base_prices import BasePrices
 from stages.prediction.requests import PlaceRequest, distinct_places
 from stages.storage import write_table
 from stages.tiling.points import as_complex
@@ -27,7 +29,7 @@ class OutputFormat:
     """What turns a kriged surface into the columns that users get."""
 
     coverage: float
-    transform: str
+    transform: Transform
     prices: BasePrices
 
 
@@ -71,7 +73,7 @@ class Job:
         year: int,
     ) -> dict[str, Any]:
         output, method, covariates = self.output, self.kriger.method, self.kriger.tiling.covariates
-        compounds = output.transform == "log_return" and not request.is_map
+        compounds = output.transform.is_change and not request.is_map
         base_year = min(year - 1, method.summary.years[-1]) if compounds else year - 1
         since = slice(self.kriger.years.index(base_year + 1), self.kriger.years.index(year) + 1)
         span = prediction.select(place, since)
@@ -80,25 +82,30 @@ class Job:
         law = self._laws[year]
         predicted = span.select(slice(None), -1).describe(law.reach(output.coverage))
         if compounds:
-            growth, sd = total_return(span)
-            log_value = self._log_base(request, targets, base_year) + growth
-            return predicted | exponentiated(log_value, sd, law, output.coverage)
-        if output.transform == "log":
-            return predicted | exponentiated(
-                predicted["mean"], predicted["sd"], law, output.coverage
-            )
-        return predicted
+            growth, sd = total_return(span.mean, span.surface_variance, span.noise_variance)
+            level = self._base_level(request, targets, base_year) + growth
+        elif output.transform.is_change:  # A map's cells have no price to start from.
+            return predicted
+        else:
+            level, sd = predicted["mean"], predicted["sd"]
+        figures = output.transform.original_figures(level, sd, law, output.coverage)
+        return predicted | {f"original_{name}": _or_null(each) for name, each in figures.items()}
 
     @cached_property
     def _laws(self) -> dict[int, ErrorLaw]:
         return {year: self.kriger.method.error_law(year) for year in self.kriger.years}
 
-    def _log_base(self, request: PlaceRequest, targets: pa.Table, year: int) -> Floats:
-        """The log of each target's value in the year that its returns build on."""
+    def _base_level(self, request: PlaceRequest, targets: pa.Table, year: int) -> Floats:
+        """Give each target's level in the year that its returns build on."""
         if not request.index.yearly:
-            return self.output.prices.log_in(year, targets)
-        log = np.log(targets["_original"].to_numpy())
-        return np.asarray(log - targets["_value"].to_numpy() / 100 if request.own_years else log)
+            return self.output.prices.level_in(year, targets)
+        level = self.output.transform.level(targets["_original"].to_numpy())
+        return np.asarray(level - targets["_value"].to_numpy() if request.own_years else level)
+
+
+def _or_null(values: Floats) -> pa.Array:
+    """Make a column in which what is unknown, or too large for a float, is null."""
+    return pa.array(values, mask=~np.isfinite(values))
 
 
 def _beside(targets: pa.Table, hidden: Sequence[str], predicted: dict[str, Any]) -> pa.Table:

@@ -9,6 +9,8 @@ from scipy.spatial import KDTree
 
 from haarcast.arrays import Floats
 from stages.contract import Context
+from stages.facts.areas import AreaFacts
+from stages.facts.source import read_source
 from stages.report.areas import AreaRecords, read_areas
 from stages.report.basemap import Basemap, read_basemap
 from stages.report.findings import SECTORS, describe_findings, sector_of
@@ -27,19 +29,19 @@ _MOST_CORNERS = {"areas": 100_000, "shores": 60_000, "countries": 10_000, "state
 
 
 def describe_explorer(context: Context, view: View) -> dict[str, Any]:
-    source, surface = context.inputs["screened"].attrs, read_surface(context)
+    source, surface = read_source(context), read_surface(context)
     sites, areas = read_sites(context, surface), read_areas(context, surface)
     home = surface.canvas.place([view.west, view.east], [view.north, view.south])
     whole = _box(np.vstack([surface.centres, home]))
     # Far enough to fill a wide or a tall screen when the whole map is in view.
     around = whole.mean(axis=0) + np.ptp(whole, axis=0).max() * np.array([[-1.1], [1.1]])
     basemap = None
-    if source["crs"]:
-        basemap = read_basemap(source["crs"], surface.canvas, around, home.mean(axis=0))
+    if source.crs:
+        basemap = read_basemap(source.crs, surface.canvas, around, home.mean(axis=0))
     findings = describe_findings(context, surface, sites, areas, basemap)
     data = {
-        "quantity": source["quantity"],
-        "transform": source["transform"],
+        "quantity": source.quantity,
+        "transform": source.transform.name,
         "canvas": vars(surface.canvas),
         "surface": _surface(context, surface),
         "typical": {name: packed(values) for name, values in findings["typical"].items()},
@@ -91,7 +93,7 @@ def _areas(context: Context, areas: AreaRecords) -> dict[str, Any]:
         "boxes": packed(shapely.bounds(areas.shapes)),
         "middles": packed(shapely.bounds(inner)[:, :2]),
         "outlines": outlines(areas.shapes[: 0 if is_whole_map else None], _MOST_CORNERS["areas"]),
-        "baseYear": context.inputs["area_means"].attrs["base_year"],
+        "baseYear": AreaFacts.of(context.inputs["area_means"]).base_year,
         "coverage": settings["coverage"],
         "weights": settings["weights"],
     }

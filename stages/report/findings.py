@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 
 from haarcast.arrays import Floats, Ints
 from stages.contract import Context
+from stages.facts.source import read_source
 from stages.report.areas import AreaRecords
 from stages.report.basemap import Basemap
 from stages.report.sites import SiteRecords
@@ -77,7 +78,7 @@ def describe_findings(
     cells = surface.cell_at(sites.places)
     cells = cells[cells >= 0] if (cells >= 0).any() else np.arange(len(surface.cells))
     mean, reach = (_average(each[:, cells]) for each in (surface.mean, surface.reach))
-    is_return = context.inputs["screened"].attrs["transform"] == "log_return"
+    is_return = read_source(context).transform.is_change
     districts = _districts(surface, cells, areas, basemap)
 
     def of_year(at: int, leaders: int) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """Choosing the part of the map to show, so that remote islands do not shrink the rest to a dot."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,6 +10,8 @@ from scipy.spatial import KDTree
 
 from haarcast.arrays import Ints
 from stages.contract import Context, StoredFile
+from stages.facts.maps import MapFacts, MapGrid
+from stages.facts.source import read_source
 from stages.report.reading import arrays
 from stages.report.surface import merged_cells
 
@@ -34,7 +36,7 @@ class View:
 def main_view(context: Context) -> View:
     maps, points = context.inputs["maps"], context.inputs["screened"]
     [box] = context.compute("framing", [delayed(_main_box)(maps.of_year(maps.years[-1]))])
-    view = _view(box, maps.attrs["grid"], points.attrs["coordinate_units"] == "degrees")
+    view = _view(box, MapFacts.of(maps).grid, read_source(context).in_degrees)
     counts = [delayed(_count_outside)(file, view) for file in points.files]
     return replace(view, rows_outside=sum(context.compute("rows in view", counts)))
 
@@ -77,10 +79,10 @@ def _main_box(files: Sequence[StoredFile]) -> Ints:
     return np.array([(first - 1) * side, (last + 2) * side - 1])
 
 
-def _view(box: Ints, grid: Mapping[str, float], degrees: bool) -> View:
+def _view(box: Ints, grid: MapGrid, degrees: bool) -> View:
     (top, left), (bottom, right) = box.tolist()
-    west, east = (grid["x0"] + col * grid["dx"] for col in (left - 0.5, right + 0.5))
-    north, south = (grid["y0"] - row * grid["dy"] for row in (top - 0.5, bottom + 0.5))
+    west, east = (grid.x0 + col * grid.dx for col in (left - 0.5, right + 0.5))
+    north, south = (grid.y0 - row * grid.dy for row in (top - 0.5, bottom + 0.5))
     return View(west, south, east, north, degrees)
 
 

@@ -9,7 +9,8 @@ import numpy as np
 import pyarrow as pa
 
 from haarcast.arrays import Floats
-from stages.contract import Context, Stored, StoredFile
+from stages.contract import Context, StoredFile
+from stages.facts.lattice import DiagnosisFacts, IntervalFacts, LatticeFacts, YearlyFacts
 from stages.report.plots import Chart, ChartAxis, ColourScale, Heatmap, Point, picture
 from stages.report.reading import MOST_YEARS, batches, records
 from stages.report.words import MINUS
@@ -28,8 +29,8 @@ _FREQUENCY_TICKS = (
 
 
 def describe_cells(context: Context) -> dict[str, Any]:
-    grid = context.inputs["lattice"].attrs["grid"]
-    (rows, cols), (west, south, east, north) = grid["shape"], grid["bounds"]
+    grid = LatticeFacts.of(context.inputs["lattice"]).grid
+    (rows, cols), (west, south, east, north) = grid.shape, grid.bounds
     width, height = (east - west) / cols, (north - south) / rows
     return {"rows": rows, "cols": cols, "width": width, "height": height}
 
@@ -37,9 +38,10 @@ def describe_cells(context: Context) -> dict[str, Any]:
 def spectra(context: Context) -> dict[str, Any]:
     """A heatmap for each estimate, on one scale."""
     stored = context.inputs["spectra"]
-    by_year = {year: _log_densities(stored.of_year(year)) for year in _years(stored)}
+    yearly = YearlyFacts[Any].of(stored)
+    by_year = {year: _log_densities(stored.of_year(year)) for year in _years(yearly)}
     if not by_year:
-        return {"maps": [], "skipped": _skipped(stored)}
+        return {"maps": [], "skipped": _skipped(yearly)}
     scale = ColourScale.shared_by(by_year.values(), "log₁₀ of spectral density", "cividis")
     _, rows, cols = next(iter(by_year.values())).shape
     side = context.origins["spectra"].settings["frequencies"]
@@ -51,13 +53,14 @@ def spectra(context: Context) -> dict[str, Any]:
         )
         for n in range(len(_ESTIMATES))
     ]
-    return {"maps": maps, "skipped": _skipped(stored)}
+    return {"maps": maps, "skipped": _skipped(yearly)}
 
 
 def correlogram(context: Context) -> dict[str, Any]:
     """For each year, the method behind its band and a chart for each direction that has lags."""
     stored = context.inputs["intervals"]
-    found = {year: _along_axes(stored.of_year(year)) for year in _years(stored)}
+    yearly = IntervalFacts.of(stored)
+    found = {year: _along_axes(stored.of_year(year)) for year in _years(yearly)}
     found = {year: rows for year, rows in found.items() if rows}
     every = [row for rows in found.values() for row in rows]
     years = {}
@@ -71,37 +74,38 @@ def correlogram(context: Context) -> dict[str, Any]:
             year: {"method": rows[0]["method"], "charts": _directions(rows, x, y)}
             for year, rows in found.items()
         }
-    return {"years": years, "level": stored.attrs["level"], "skipped": _skipped(stored)}
+    return {"years": years, "level": yearly.level, "skipped": _skipped(yearly)}
 
 
 def tests(context: Context) -> dict[str, Any]:
     """How often each model was rejected, and each year's verdict with the p-values behind it."""
     stored = context.inputs["tests"]
-    facts = list(stored.attrs["facts"].values())
-    rejected = Counter(name for each in facts for name in each["rejected"])
-    tested = rejected + Counter(name for each in facts for name in each["not_rejected"])
+    yearly = DiagnosisFacts.of(stored)
+    facts = list(yearly.facts.values())
+    rejected = Counter(name for each in facts for name in each.rejected)
+    tested = rejected + Counter(name for each in facts for name in each.not_rejected)
     models = context.origins["tests"].settings["models"]
     return {
         "models": {name: (rejected[name], tested[name]) for name in models if tested[name]},
-        "residuals": Counter(each["residuals"] for each in facts),
+        "residuals": Counter(each.residuals for each in facts),
         "years": {
-            year: stored.attrs["facts"][str(year)] | {"p": _p_values(stored.of_year(year))}
-            for year in _years(stored)
+            year: dict(yearly.facts[year]) | {"p": _p_values(stored.of_year(year))}
+            for year in _years(yearly)
         },
-        "skipped": _skipped(stored),
+        "skipped": _skipped(yearly),
     }
 
 
-def _years(stored: Stored) -> list[int]:
-    return sorted(map(int, stored.attrs["facts"]))[-MOST_YEARS:]
+def _years(yearly: YearlyFacts[Any]) -> list[int]:
+    return sorted(yearly.facts)[-MOST_YEARS:]
 
 
-def _skipped(stored: Stored) -> dict[str, list[int]]:
+def _skipped(yearly: YearlyFacts[Any]) -> dict[str, list[int]]:
     """The years left out, by reason. Reasons may quote counts, so the rare ones are merged."""
     years: dict[str, list[int]] = {}
-    for year, reason in stored.attrs["skipped"].items():
+    for year, reason in yearly.skipped.items():
         room = reason in years or len(years) < _MOST_REASONS
-        years.setdefault(reason if room else "see catalog.lock.json", []).append(int(year))
+        years.setdefault(reason if room else "see catalog.lock.json", []).append(year)
     return years
 
 

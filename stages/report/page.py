@@ -6,6 +6,9 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from stages.contract import Context
+from stages.facts.maps import MapFacts
+from stages.facts.source import read_source
+from stages.models.stored import StoredModel, read_model
 from stages.report import lattice, parts, provenance, validation, words
 from stages.report.explorer import describe_explorer
 from stages.report.framing import main_view
@@ -13,18 +16,18 @@ from stages.report.persistence import describe_persistence
 
 
 def render_page(context: Context) -> str:
-    view = main_view(context)
+    view, model = main_view(context), read_model(context)
     return (
         _environment()
         .get_template("page.html")
         .render(
-            source=context.inputs["screened"].attrs,
-            data=_describe_data(context),
+            source=read_source(context).as_attrs(),
+            data=_describe_data(context, model),
             view=view,
             explorer=describe_explorer(context, view),
-            persistence=describe_persistence(context, view),
+            persistence=describe_persistence(context, model, view),
             validation=validation.describe_validation(context),
-            parts=parts.describe_parts(context),
+            parts=parts.describe_parts(context, model),
             lattice=lattice.describe_cells(context),
             spectra=lattice.spectra(context),
             correlogram=lattice.correlogram(context),
@@ -37,16 +40,15 @@ def render_page(context: Context) -> str:
     )
 
 
-def _describe_data(context: Context) -> dict[str, Any]:
-    fitted, screened = context.inputs["parameters"].attrs, context.inputs["screened"]
-    maps = context.inputs["maps"]
+def _describe_data(context: Context, model: StoredModel) -> dict[str, Any]:
+    screened, maps = context.inputs["screened"], context.inputs["maps"]
     return {
         "rows": sum(file.rows for file in screened.files),
         "years": screened.years,
         "mapped_years": len(maps.years) + len(context.inputs["forecast_maps"].years),
-        "map_covariates": maps.attrs["covariates"],
-        "options": fitted["options"],
-        "unconverged": not fitted["converged"],
+        "map_covariates": MapFacts.of(maps).covariates,
+        "options": model.options,
+        "unconverged": not model.converged,
     }
 
 

@@ -11,6 +11,9 @@ from dask.delayed import delayed
 
 from haarcast.arrays import Floats
 from stages.contract import Context, StoredFile
+from stages.facts.maps import MapFacts, MapGrid
+from stages.facts.source import SourceDescription, read_source
+from stages.models.stored import StoredModel
 from stages.report.framing import View
 from stages.report.plots import ChartAxis, ColourScale, Heatmap, picture
 from stages.report.reading import arrays, records
@@ -30,9 +33,9 @@ class Viewport:
     shape: tuple[int, int]
 
     @classmethod
-    def of(cls, view: View, grid: Mapping[str, float], most_pixels: int) -> "Viewport":
-        top, bottom = (round((grid["y0"] - y) / grid["dy"] + 0.5) for y in (view.north, view.south))
-        left, right = (round((x - grid["x0"]) / grid["dx"] + 0.5) for x in (view.west, view.east))
+    def of(cls, view: View, grid: MapGrid, most_pixels: int) -> "Viewport":
+        top, bottom = (round((grid.y0 - y) / grid.dy + 0.5) for y in (view.north, view.south))
+        left, right = (round((x - grid.x0) / grid.dx + 0.5) for x in (view.west, view.east))
         rows, cols = max(bottom - top, 1), max(right - left, 1)
         step = math.ceil(max(max(rows, cols) / _LONGEST_SIDE, math.sqrt(rows * cols / most_pixels)))
         return cls(top, left, step, (math.ceil(rows / step), math.ceil(cols / step)))
@@ -51,22 +54,20 @@ class Viewport:
                 counts[layer] += np.bincount(pixel, minlength=size)
         return np.asarray(sums / np.where(counts, counts, np.nan)).reshape(-1, height, width)
 
-    def axes(
-        self, grid: Mapping[str, float], source: Mapping[str, Any]
-    ) -> tuple[ChartAxis, ChartAxis]:
-        west = grid["x0"] + (self.left - 0.5) * grid["dx"]
-        north = grid["y0"] - (self.top - 0.5) * grid["dy"]
-        east = west + self.shape[1] * self.step * grid["dx"]
-        south = north - self.shape[0] * self.step * grid["dy"]
-        units = f" ({source['coordinate_units']})" if source["crs"] else ""
-        x, y = (f"{source['columns'].get(role) or role}{units}" for role in "xy")
+    def axes(self, grid: MapGrid, source: SourceDescription) -> tuple[ChartAxis, ChartAxis]:
+        west = grid.x0 + (self.left - 0.5) * grid.dx
+        north = grid.y0 - (self.top - 0.5) * grid.dy
+        east = west + self.shape[1] * self.step * grid.dx
+        south = north - self.shape[0] * self.step * grid.dy
+        units = f" ({source.coordinate_units})" if source.crs else ""
+        x, y = source.columns.x + units, source.columns.y + units
         return ChartAxis.between(west, east, x), ChartAxis.between(south, north, y)
 
 
-def describe_persistence(context: Context, view: View) -> dict[str, Any]:
+def describe_persistence(context: Context, model: StoredModel, view: View) -> dict[str, Any]:
     """The surface of rho and its error; failing that, the one value that holds everywhere."""
     files, rows = context.inputs["surfaces"].files, records(context.inputs["parameters"].files)
-    if not any(context.inputs["parameters"].attrs["method"]["summary"]["variances"]):
+    if not any(model.method.summary.variances):
         return {"maps": [], "overall": None}  # No place departs from its year's mean.
     maps = []
     if files and files[0].rows and "rho" in pq.read_schema(files[0].path).names:
@@ -78,10 +79,11 @@ def describe_persistence(context: Context, view: View) -> dict[str, Any]:
 
 def _heatmaps(context: Context, titles: Mapping[str, str], view: View) -> list[Heatmap]:
     surfaces = context.inputs["surfaces"]
-    window = Viewport.of(view, surfaces.attrs["grid"], _LONGEST_SIDE**2)
+    grid = MapFacts.of(surfaces).grid
+    window = Viewport.of(view, grid, _LONGEST_SIDE**2)
     task = delayed(window.rasters)(list(surfaces.files), list(titles))
     [rasters] = context.compute("surfaces", [task])
-    x, y = window.axes(surfaces.attrs["grid"], context.inputs["screened"].attrs)
+    x, y = window.axes(grid, read_source(context))
     aspect = (x.high - x.low) / (y.high - y.low)
     if view.degrees:
         aspect *= math.cos(math.radians(_middle_latitude(y)))

@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 from dask.delayed import delayed
 
 from stages.contract import Context, StoredFile
+from stages.facts.suspects import SuspectFacts
 from stages.rejections import OUTSIDE_YEARS, no_base, without_year
 from stages.report.reading import batches
 from stages.report.words import short_path
@@ -37,12 +38,12 @@ def describe_rejected(context: Context) -> dict[str, Any]:
 
 
 def describe_suspects(context: Context) -> dict[str, Any]:
-    facts = context.inputs["suspects"].attrs
+    facts = SuspectFacts.of(context.inputs["suspects"])
     return {
-        "total": sum(count for _, _, count in facts["reasons"]),
-        "left_out": sum(count for _, used, count in facts["reasons"] if not used),
+        "total": sum(each.rows for each in facts.reasons),
+        "left_out": sum(each.rows for each in facts.reasons if not each.used),
         "is_off": context.origins["suspects"].settings["action"] == "off",
-        **facts,
+        **dict(facts),
     }
 
 

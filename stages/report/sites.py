@@ -9,6 +9,7 @@ from dask.delayed import delayed
 
 from haarcast.arrays import Floats
 from stages.contract import Context, StoredFile
+from stages.facts.source import read_source
 from stages.report.packing import names_within
 from stages.report.reading import batches
 from stages.report.surface import Surface
@@ -44,9 +45,13 @@ def read_sites(context: Context, surface: Surface) -> SiteRecords:
     names = names_within(known["site"].iloc[:most], _BYTES_OF_NAMES)
     kept = known.iloc[: len(names)]
     values = {year: each["original"].reindex(kept.index) for year, each in by_year.items()}
-    if screened.attrs["transform"] == "log_return":  # A return implies the year before's value.
+    if (transform := read_source(context).transform).is_change:
+        # A return implies the year before's value.
         for year, each in by_year.items():
-            base = (each["original"] / np.exp(each["value"] / 100)).reindex(kept.index)
+            earlier = transform.without_excess(
+                each["original"].to_numpy(), each["value"].to_numpy()
+            )
+            base = pd.Series(earlier, each.index).reindex(kept.index)
             values[year - 1] = values.get(year - 1, base).fillna(base)
     return SiteRecords(
         names=names,
@@ -80,7 +85,7 @@ def _forecasts(context: Context, years: list[int], sites: pd.Index) -> Floats:
     if context.origins["forecasts"].settings["targets"] is not None:
         return found
     columns = ["original_median", "original_lower", "original_upper"]
-    if context.inputs["screened"].attrs["transform"] == "none":
+    if not read_source(context).transform.is_log:
         columns = ["mean", "lower", "upper"]
     files = context.inputs["forecasts"].of_year
     tasks = [delayed(site_means)(files(year), columns, len(sites)) for year in years]

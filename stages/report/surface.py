@@ -1,7 +1,7 @@
 """The maps of past and coming years on one list of cells, few enough for the page."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +11,8 @@ from numpy.typing import ArrayLike
 
 from haarcast.arrays import Floats, Ints, Places
 from stages.contract import Context, StoredFile
+from stages.facts.maps import MapFacts, MapGrid
+from stages.facts.source import read_source
 from stages.report.reading import MOST_COMING_YEARS, MOST_YEARS, arrays
 
 _MOST_CELLS = 60_000
@@ -32,10 +34,10 @@ class Canvas:
     """If x is in degrees, a longitude on the map, far from which longitudes wrap."""
 
     @classmethod
-    def of(cls, grid: Mapping[str, float], step: int, columns: float, degrees: bool) -> "Canvas":
-        west, dx = grid["x0"] - grid["dx"] / 2, step * grid["dx"]
+    def of(cls, grid: MapGrid, step: int, columns: float, degrees: bool) -> "Canvas":
+        west, dx = grid.x0 - grid.dx / 2, step * grid.dx
         middle = west + dx * columns / 2 if degrees else None
-        return cls(west, grid["y0"] + grid["dy"] / 2, dx, step * grid["dy"], middle)
+        return cls(west, grid.y0 + grid.dy / 2, dx, step * grid.dy, middle)
 
     def place(self, x: ArrayLike, y: ArrayLike) -> Floats:
         """Shape (places, 2), from the source's coordinates."""
@@ -119,6 +121,6 @@ def _read(context: Context, dataset: str, years: list[int], most_cells: int) -> 
     [(cells, step)] = context.compute("cells", [task])
     tasks = [delayed(cell_means)(stored.of_year(year), cells, step) for year in years]
     mean, reach = np.stack(context.compute(dataset, tasks), axis=1)
-    degrees = context.inputs["screened"].attrs["coordinate_units"] == "degrees"
-    canvas = Canvas.of(stored.attrs["grid"], step, cells.real.max() + 1, degrees)
+    degrees = read_source(context).in_degrees
+    canvas = Canvas.of(MapFacts.of(stored).grid, step, cells.real.max() + 1, degrees)
     return Surface(canvas, cells, step, years, len(years), mean, reach)

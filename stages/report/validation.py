@@ -1,13 +1,14 @@
 """The scores on hidden rows, scheme by scheme, and who won."""
 
 import math
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from scipy.special import stdtrit
 
 from stages.contract import Context
+from stages.facts.scores import SchemeFacts, ScoreFacts
+from stages.facts.verdicts import Verdict
 from stages.report.plots import Chart, ChartAxis, Point
 from stages.report.reading import records
 
@@ -18,44 +19,44 @@ _LOWEST_SHOWN_AT_MOST = 85.0
 def describe_validation(context: Context) -> dict[str, Any]:
     """The attrs of `scores`, with `schemes` as a list and those that ran also under `scored`."""
     scores = context.inputs["scores"]
-    rows = records(scores.files)
+    facts, rows = ScoreFacts.of(scores), records(scores.files)
     schemes = [
-        _scheme(name, facts, [row for row in rows if row["scheme"] == name])
-        for name, facts in scores.attrs["schemes"].items()
+        _scheme(name, scheme, [row for row in rows if row["scheme"] == name])
+        for name, scheme in facts.schemes.items()
     ]
     scored = [scheme for scheme in schemes if scheme["verdict"]]
-    return {**scores.attrs, "schemes": schemes, "scored": scored}
+    return {**dict(facts), "schemes": schemes, "scored": scored}
 
 
-def _scheme(name: str, facts: Mapping[str, Any], rows: list[dict[str, Any]]) -> dict[str, Any]:
-    if not facts["verdict"]:
-        return {"name": name, **facts}
+def _scheme(name: str, facts: SchemeFacts, rows: list[dict[str, Any]]) -> dict[str, Any]:
+    if not facts.verdict:
+        return {"name": name, **dict(facts)}
     methods = sorted((row for row in rows if row["year"] is None), key=lambda row: row["rmse"])
     yearly, rival = (
         [row for row in rows if row["year"] is not None and row["method"] == method]
-        for method in ("model", facts["verdict"]["baseline"])
+        for method in ("model", facts.verdict.baseline)
     )
     return {
         "name": name,
-        **facts,
-        "outcome": _outcome(facts["verdict"]),
-        "gap": _gap(facts["verdict"]),
+        **dict(facts),
+        "outcome": _outcome(facts.verdict),
+        "gap": _gap(facts.verdict),
         "beyond_noise": beyond_noise(yearly, rival),
         "methods": methods,
         "coverage": _coverage_chart(yearly),
     }
 
 
-def _outcome(verdict: Mapping[str, Any]) -> str:
-    if verdict["baseline_wins"]:
+def _outcome(verdict: Verdict) -> str:
+    if verdict.baseline_wins:
         return "lost"
-    return "tied" if math.isclose(verdict["rmse"], verdict["baseline_rmse"]) else "won"
+    return "tied" if math.isclose(verdict.rmse, verdict.baseline_rmse) else "won"
 
 
-def _gap(verdict: Mapping[str, Any]) -> float | None:
+def _gap(verdict: Verdict) -> float | None:
     """The difference in RMSE, as a share of the baseline's. None if that is exact."""
-    rival = verdict["baseline_rmse"]
-    return abs(verdict["rmse"] - rival) / rival if rival else None
+    rival = verdict.baseline_rmse
+    return abs(verdict.rmse - rival) / rival if rival else None
 
 
 def beyond_noise(model: list[dict[str, Any]], rival: list[dict[str, Any]]) -> bool | None:

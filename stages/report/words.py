@@ -5,10 +5,14 @@ from collections.abc import Iterable
 from itertools import groupby
 from pathlib import PureWindowsPath
 
+import numpy as np
+
+from haarcast.observation.transforms import Transform, transform_named
+
 MINUS = "\N{MINUS SIGN}"
 DASH = "\N{EN DASH}"
 
-_LARGEST_EXPONENT = 700
+_LARGEST = 1e304
 
 
 def number(value: float | None, digits: int = 3) -> str:
@@ -42,11 +46,12 @@ def change(difference: float, transform: str, *, signed: bool = True) -> str:
     >>> change(0.1, "log"), change(10, "log_return", signed=False), change(1234.5, "none")
     ('+10.5%', '10.5%', '+1,234')
     """
-    if transform == "none":
-        size = number(abs(difference))
-    else:
-        log = difference / 100 if transform == "log_return" else difference
-        size = f"{abs(100 * math.expm1(min(log, _LARGEST_EXPONENT))):,.1f}%"
+    scale = transform_named(transform)
+    size = (
+        f"{abs(100 * (_original(difference, scale) - 1)):,.1f}%"
+        if scale.is_log
+        else number(abs(difference))
+    )
     is_signed = signed and size not in ("0", "0.0%")
     return ("+" if difference > 0 else MINUS) * is_signed + size
 
@@ -57,9 +62,13 @@ def level(value: float, transform: str) -> str:
     >>> level(11.0, "log"), level(11.0, "none")
     ('59,900', '11.00')
     """
-    if transform == "none":
-        return number(value, 4)
-    return number(float(f"{math.exp(min(value, _LARGEST_EXPONENT)):.3g}"))
+    scale = transform_named(transform)
+    return number(float(f"{_original(value, scale):.3g}")) if scale.is_log else number(value, 4)
+
+
+def _original(level: float, transform: Transform) -> float:
+    with np.errstate(over="ignore"):
+        return min(float(transform.to_original(np.array(level))), _LARGEST)
 
 
 def counted(count: int, noun: str) -> str:

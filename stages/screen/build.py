@@ -13,13 +13,17 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 from dask.delayed import delayed
 
+from haarcast.observation.transforms import Transform
 from haarcast.observations import as_places
 from haarcast.screening.strays import distant_years
 from haarcast.screening.verdicts import OF_VALUES, REASONS, Action, Fault, Screen, too_many
 from stages.contract import Attrs, Context, Destination, StoredFile
+from stages.facts.readings import ReadingFacts
+from stages.facts.source import SourceDescription
+from stages.facts.suspects import ReasonCount, Suspect, SuspectFacts
 from stages.files import link
 from stages.scratch.chunks import FILE_ROWS, Chunk, load
-from stages.screen.listing import SCHEMA, SuspectLister, without_excess, write_suspects
+from stages.screen.listing import SCHEMA, SuspectLister, write_suspects
 from stages.screen.search import Findings, search
 from stages.storage import open_parquet, write_table
 from stages.tasks import key_of, run_tasks
@@ -34,10 +38,11 @@ def build_screened(
 ) -> Attrs:
     """Write `screened`, `replaced` and `suspects`, and return their attrs."""
     points, readings = context.inputs["points"], context.inputs["readings"]
-    transform = points.attrs["transform"]
+    source = SourceDescription.of(points)
+    transform = source.transform
     stray_years = [] if action == "off" else _stray_years(context)
     files = [f for year in points.years if year not in stray_years for f in points.of_year(year)]
-    screen = Screen(None if action == "off" else threshold, are_logs=transform != "none")
+    screen = Screen(None if action == "off" else threshold, are_logs=transform.is_log)
     findings = search(files, screen, through, context)
     left_out = _faults_left_out(action, findings, sum(file.rows for file in files), context)
     mistimed = [file for file in points.files if file.year in stray_years]
@@ -50,7 +55,9 @@ def build_screened(
     if Fault.STRAY_YEAR not in left_out:
         files += mistimed
     _write_points(files, findings, _Editor(transform, left_out), context)
-    lister = SuspectLister(readings.files, sorted(readings.attrs["files"]), transform, left_out)
+    lister = SuspectLister(
+        readings.files, sorted(ReadingFacts.of(readings).hashes), transform, left_out
+    )
     if action == "off":
         write_table(SCHEMA.empty_table(), context.destination("suspects").file())
     else:
@@ -60,10 +67,9 @@ def build_screened(
         context.notice(
             f"{limits:,} values beyond a detection limit are filled in from around them."
         )
-    attrs = dict(points.attrs)
     if Fault.STRAY_PLACE in left_out and (stray_years or findings.counts[Fault.STRAY_PLACE]):
-        attrs |= _extents(context.destination("screened"))
-    return {"screened": attrs, "replaced": {}, "suspects": summary}
+        source = source.model_copy(update=_extents(context.destination("screened")))
+    return {"screened": source.as_attrs(), "replaced": {}, "suspects": summary.as_attrs()}
 
 
 def _stray_years(context: Context) -> list[int]:
@@ -131,7 +137,7 @@ def _has_two_places(
 
 @dataclass(frozen=True)
 class _Editor:
-    transform: str
+    transform: Transform
     left_out: frozenset[int]
 
     def write(self, source: Path, chunks: Sequence[Chunk], screened: Path, replaced: Path) -> None:
@@ -153,7 +159,7 @@ class _Editor:
             write_table(_with(rows, value=value).filter(kept), screened)
         if (doubted := of(*self.left_out & _FOR_VALUES)[0]).any():
             excess = of(Fault.GROSS_ERROR)[1]
-            original = without_excess(rows["original"].to_numpy(), excess, self.transform)
+            original = self.transform.without_excess(rows["original"].to_numpy(), excess)
             value = value - excess + of(Fault.SPOILED)[1]
             write_table(_with(rows, value=value, original=original).filter(doubted), replaced)
 
@@ -191,41 +197,40 @@ def _write_points(
     context.compute("write points", tasks)
 
 
-def _extents(screened: Destination) -> dict[str, list[float]]:
-    """From the footers."""
+def _extents(screened: Destination) -> dict[str, tuple[float, ...]]:
+    """Find the extents of the written points from their files' footers."""
     footers = [pq.read_metadata(path) for path in screened.folder.rglob("part-*.parquet")]
     groups = [each.row_group(number) for each in footers for number in range(each.num_row_groups)]
 
-    def extent(*axes: str) -> list[float]:
+    def extent(*axes: str) -> tuple[float, ...]:
         columns = [footers[0].schema.names.index(axis) for axis in axes]
         ranges = [[group.column(column).statistics for group in groups] for column in columns]
-        return [min(s.min for s in each) for each in ranges] + [
-            max(s.max for s in each) for each in ranges
-        ]
+        least = (min(group.min for group in each) for each in ranges)
+        return (*least, *(max(group.max for group in each) for each in ranges))
 
     return {"extent": extent("east", "north"), "source_extent": extent("x", "y")}
 
 
-def _summarise_suspects(suspects: Destination, context: Context) -> dict[str, Any]:
+def _summarise_suspects(suspects: Destination, context: Context) -> SuspectFacts:
     """Tell the user the counts and the worst rows, and give them as facts for the report."""
     tallies = (partial(_tally, path) for path in sorted(suspects.folder.glob("part-*.parquet")))
     counts, worst = Counter[tuple[str, bool]](), []
     for own_counts, own_worst in run_tasks(context, "count suspects", tallies):
         counts.update(own_counts)
         worst.append(own_worst)
-    rows = _worst(pa.concat_tables(worst)).to_pylist()
-    reasons = [(reason, used, count) for (reason, used), count in sorted(counts.items())]
+    rows = tuple(Suspect(**row) for row in _worst(pa.concat_tables(worst)).to_pylist())
+    reasons = tuple(ReasonCount(*kind, count) for kind, count in sorted(counts.items()))
     if counts:
         parts = (f"{why}: {n:,} ({'used' if used else 'left out'})" for why, used, n in reasons)
         total = f"{counts.total():,} suspect row{'s' * (counts.total() > 1)}"
         context.notice(f"{total}, listed in `suspects`; {'; '.join(parts)}.")
     for row in rows[:_WORST]:
-        expected = f", expected about {row['expected']:.4g}" if row["expected"] is not None else ""
+        expected = f", expected about {row.expected:.4g}" if row.expected is not None else ""
         context.notice(
-            f"{row['file']}, line {row['line']}: {row['reason']}: {row['value']:.10g} at "
-            f"({row['x']:.10g}, {row['y']:.10g}) in {row['year']}{expected}."
+            f"{row.file}, line {row.line}: {row.reason}: {row.value:.10g} at "
+            f"({row.x:.10g}, {row.y:.10g}) in {row.year}{expected}."
         )
-    return {"reasons": reasons, "worst": rows}
+    return SuspectFacts(reasons=reasons, worst=rows)
 
 
 def _tally(path: Path) -> tuple[Counter[tuple[str, bool]], pa.Table]:

@@ -11,6 +11,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from haarcast.arrays import Floats
+from haarcast.observation.transforms import Transform
 from haarcast.observations import as_places, distinct
 from haarcast.sampling import uniform_hash
 from haarcast.screening.verdicts import REASONS, Fault
@@ -33,13 +35,6 @@ _VERDICT_BYTES, _READING_BYTES = 250, 80
 Share = Callable[[], pa.Table]
 
 
-def without_excess(original: Any, excess: Any, transform: str) -> Any:
-    """Values in the source's units, less an excess on the transformed scale."""
-    if transform == "none":
-        return original - excess
-    return original * np.exp(-excess / (100 if transform == "log_return" else 1))
-
-
 @dataclass(frozen=True)
 class SuspectLister:
     """All that a task needs to list rows."""
@@ -47,7 +42,7 @@ class SuspectLister:
     readings: Sequence[StoredFile]
     sources: Sequence[str]
     """The names of the user's files, in order."""
-    transform: str
+    transform: Transform
     left_out: frozenset[int]
     """The faults for which the models leave a row out."""
 
@@ -102,25 +97,26 @@ class SuspectLister:
             return found
         rows = self._matching(year, found[["site", "original"]])
         keys = [name for name in rows if name in found]
-        if self.transform == "log_return":  # A return is also a bound where its base is a limit.
+        if self.transform.is_change:  # A return is also a bound where its base is a limit.
             keys.remove(censored_in(keys))
         rows = rows.assign(_rank=rows.groupby(keys).cumcount())
         rows = rows.merge(found.drop_duplicates([*keys, "_rank"]), on=[*keys, "_rank"])
-        return rows.assign(
-            _expected=without_excess(rows["original"], rows["_excess"], self.transform)
-        )
+        return rows.assign(_expected=self._less(rows["original"], rows["_excess"]))
 
     def _base_rows(self, found: pd.DataFrame, year: int) -> pd.DataFrame:
         """A base may be the mean of several rows, of which the furthest out is blamed."""
         if found.empty:
             return found
-        base = found["original"] * np.exp(-found["value"] / 100)
+        base = self._less(found["original"], found["value"])
         found = found[["site", "_fault", "_score", "_reason"]].assign(
-            _expected=without_excess(base, found["_excess"], self.transform)
+            _expected=self._less(base, found["_excess"])
         )
         rows = self._matching(year, found[["site"]]).merge(found, on="site")
         nearness = -np.abs(np.log(rows["original"] / rows["_expected"]))
         return rows.iloc[np.argsort(nearness, kind="stable")].drop_duplicates("site")
+
+    def _less(self, original: Any, excess: Any) -> Floats:
+        return self.transform.without_excess(np.asarray(original), np.asarray(excess))
 
     def _matching(self, year: int, wanted: pd.DataFrame) -> pd.DataFrame:
         """The readings whose cell in each of some columns is among those wanted."""
@@ -160,7 +156,7 @@ def write_suspects(
     )
     strays = lister.of_years(*stray_years).readings
     shares += [partial(lister.of_years().stray_year, file) for file in strays]
-    if lister.transform == "log_return":
+    if lister.transform.is_change:
         shares += _base_years(lister, stray_years, context)
     rejected = [file for file in context.inputs["rejected"].files if file.rows]
     counts = run_tasks(context, "rejected rows", (partial(_count_strays, f) for f in rejected))

@@ -14,7 +14,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from haarcast.arrays import Floats, Ints
-from haarcast.quadtree.domain import Domain
 from haarcast.quadtree.tiles import EVERYWHERE, Box, Tile
 from haarcast.sampling import uniform_hash
 from haarcast.screening.gross_errors import RECORD_SPAN
@@ -31,6 +30,7 @@ from haarcast.screening.verdicts import (
 )
 from stages.columns import censored_in
 from stages.contract import Context, StoredFile
+from stages.facts.source import CovariateFacts, SourceDescription
 from stages.scratch.chunks import FILE_ROWS, Chunk, load, spill_groups
 from stages.storage import ROW_GROUP_ROWS, SpatialIndex, open_parquet
 from stages.tasks import run_tasks
@@ -133,24 +133,23 @@ def _search(
     settled: _Settled,
     context: Context,
 ) -> Findings:
-    attrs, rows = context.inputs["points"].attrs, sum(file.rows for file in files)
+    source, rows = SourceDescription.of(context.inputs["points"]), sum(file.rows for file in files)
     samples = (partial(_sample, file.path, sample_stride(rows)) for file in files)
     sample = pa.concat_tables(run_tasks(context, "survey", samples)).to_pandas()
     index, findings, strays = index_of(files), Findings(), np.empty(0, np.int64)
     if screen.threshold is not None and len(slips := _slips(index, numbers, sample, context)):
         findings = Findings.park(settled.others(slips), context.scratch / f"strays-{settled.files}")
         strays = slips["point"].to_numpy()
-    domain = Domain(**attrs["domain"])
-    tiles = tiles_of(domain, sample, rows)
-    row_bytes = _ROW_BYTES + _COVARIATE_BYTES * len(attrs["covariates"])
+    tiles = tiles_of(source.domain, sample, rows)
+    row_bytes = _ROW_BYTES + _COVARIATE_BYTES * len(source.covariates)
     capacity = min(context.task_bytes // row_bytes, _MOST_TASK_ROWS, max(rows // 2, _WORTH_SHARING))
     jobs = []
-    for whole in tiles_of(domain, sample, rows, capacity):
+    for whole in tiles_of(source.domain, sample, rows, capacity):
         own = [tile for tile in tiles if tile.path.startswith(whole.path)]
         near = index.within(box := _around([tile.with_margin(MARGIN) for tile in own]))
-        source = _Reader(near, {path: numbers[path] for path in near.paths}, box, strays)
+        reader = _Reader(near, {path: numbers[path] for path in near.paths}, box, strays)
         stem = context.scratch / f"verdicts-{settled.files}-{whole.path}"
-        jobs.append(partial(_judge, source, attrs, screen, settled, whole, own, stem))
+        jobs.append(partial(_judge, reader, source, screen, settled, whole, own, stem))
     for found in run_tasks(context, "judge", jobs):
         findings.add(found)
     return findings
@@ -251,36 +250,38 @@ def _homes(reader: _Reader, area: MainArea, sites: pa.Array) -> pa.Table:
 
 def _judge(
     reader: _Reader,
-    attrs: Mapping[str, Any],
+    source: SourceDescription,
     screen: Screen,
     settled: _Settled,
     whole: Tile,
     tiles: Sequence[Tile],
     stem: Path,
 ) -> Findings:
-    unused = {"x", "y"} if attrs["transform"] == "log_return" else {"x", "y", "original"}
-    unused -= {each["name"] for each in attrs["covariates"]}
+    unused = {"x", "y"} if source.transform.is_change else {"x", "y", "original"}
+    unused -= {each.name for each in source.covariates}
     columns = [name for name in reader.index.schema.names if name not in unused]
     findings = Findings()
     # A single tile may be one that could not be split, and so be of any size.
     for number, table in enumerate(reader.pieces(columns, np.inf if tiles[1:] else PIECE_ROWS)):
-        found = screen.in_tiles(rows := _as_rows(table, attrs), whole, tiles)
+        found = screen.in_tiles(rows := _as_rows(table, source), whole, tiles)
         found["point"] = table["_point"].to_numpy()[found["row"]]
         found = settled.others(settled.with_late_finds(found, rows.site))
         findings.add(Findings.park(found, Path(f"{stem}-{number}")))
     return findings
 
 
-def _as_rows(table: pa.Table, attrs: Mapping[str, Any]) -> SiteRows:
+def _as_rows(table: pa.Table, source: SourceDescription) -> SiteRows:
     def numbers(name: str) -> Any:
         return table[name].to_numpy()
 
-    def covariate(name: str, kind: str, levels: list[str]) -> Floats:
-        column = table[name] if kind == "numeric" else pc.index_in(table[name], pa.array(levels))
+    def covariate(each: CovariateFacts) -> Floats:
+        column = table[each.name]
+        if each.is_categorical:
+            column = pc.index_in(column, pa.array(each.levels))
         return np.asarray(column.to_numpy(), np.float64)
 
     site = table["site"].combine_chunks().dictionary_encode().indices.to_numpy().astype(np.int64)
-    covariates = [covariate(**each) for each in attrs["covariates"]]
+    covariates = [covariate(each) for each in source.covariates]
     return SiteRows(
         numbers("east"),
         numbers("north"),
@@ -289,6 +290,6 @@ def _as_rows(table: pa.Table, attrs: Mapping[str, Any]) -> SiteRows:
         numbers("value"),
         numbers(censored_in(table.column_names)),
         np.reshape(covariates, (len(covariates), len(table))).T,
-        tuple(each["kind"] == "categorical" for each in attrs["covariates"]),
-        100 * np.log(numbers("original")) if attrs["transform"] == "log_return" else None,
+        tuple(each.is_categorical for each in source.covariates),
+        source.transform.level(numbers("original")) if source.transform.is_change else None,
     )

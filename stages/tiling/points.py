@@ -1,7 +1,6 @@
 """Reading points as the library's observations: a batch at a time, or a bounded sample."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -14,15 +13,16 @@ from haarcast.quadtree.tiles import EVERYWHERE
 from haarcast.sampling import Patches, fullest_year, needs_sampling, patch_ranks
 from haarcast.trend.covariates import Covariate, design_matrix
 from stages.contract import Context
+from stages.facts.source import SourceDescription, read_source
 from stages.storage import SpatialIndex
 from stages.tiling.tiles import index_of
 
 
-def covariates_of(attrs: Mapping[str, Any]) -> tuple[Covariate, ...]:
-    """From the attrs of `points`."""
+def covariates_of(source: SourceDescription) -> tuple[Covariate, ...]:
+    """Give the source's covariates as the library describes them."""
     return tuple(
-        Covariate(each["name"], tuple(each["levels"]) if each["kind"] == "categorical" else None)
-        for each in attrs["covariates"]
+        Covariate(each.name, tuple(each.levels) if each.is_categorical else None)
+        for each in source.covariates
     )
 
 
@@ -45,7 +45,7 @@ def sample_points(context: Context, summary: YearlySummary) -> pa.Table:
     """All columns of the summary's years in the library's patches; on small data, all rows."""
     points = context.inputs["screened"]
     index = index_of(file for file in points.files if file.year in summary.years)
-    domain = Domain(**points.attrs["domain"])
+    domain = read_source(context).domain
     if not needs_sampling(summary):
         return index.read(EVERYWHERE)
     patches = _place_patches(context, index.for_years([fullest_year(summary)]), domain, summary)

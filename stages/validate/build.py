@@ -1,7 +1,6 @@
 """Running the splits on a bounded sample, and writing `scores` and `residuals`."""
 
-from dataclasses import asdict, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -13,12 +12,13 @@ from haarcast.evaluation.scores import Scores, score
 from haarcast.observations import Observations
 from stages.columns import censored_in
 from stages.contract import Attrs, Context
+from stages.facts.scores import SampleFacts, SchemeFacts, ScoreFacts
+from stages.facts.verdicts import MODEL, Verdict
 from stages.models.stored import read_model
 from stages.storage import write_table
 from stages.tiling.points import as_observations, observation_columns, sample_points
 from stages.validate.declarations import RESIDUALS, ValidateSettings
-from stages.validate.trials import MODEL, Scheme, plan_schemes, run_trial
-from stages.validate.verdicts import Verdict
+from stages.validate.trials import Scheme, plan_schemes, run_trial
 
 _SCORES = pa.schema(
     [
@@ -44,7 +44,7 @@ def build_scores(settings: ValidateSettings, context: Context) -> Attrs:
     facts = _describe_sample(len(data), sum(fitted.method.summary.counts), context)
     if reason := _nothing_to_score(data):
         context.notice(f"Skipped: {reason}.")
-        return {"scores": facts | {"skipped": reason, "schemes": {}}, "residuals": facts}
+        return _as_attrs(facts, reason, {})
     schemes = [_exact_only(each, points) for each in plan_schemes(data, site, settings)]
     shared = delayed(data, traverse=False), delayed(site)
     trials = [(scheme.name, split) for scheme in schemes for split in scheme.splits]
@@ -52,7 +52,12 @@ def build_scores(settings: ValidateSettings, context: Context) -> Attrs:
     results = zip(trials, context.compute("refit", tasks), strict=True)
     scores = _write([rows.assign(scheme=name) for (name, _), rows in results], points, context)
     verdicts = {each.name: _conclude(each, scores.get(each.name, {}), context) for each in schemes}
-    return {"scores": facts | {"skipped": None, "schemes": verdicts}, "residuals": facts}
+    return _as_attrs(facts, None, verdicts)
+
+
+def _as_attrs(sample: SampleFacts, skipped: str | None, schemes: dict[str, SchemeFacts]) -> Attrs:
+    scores = ScoreFacts(**dict(sample), skipped=skipped, schemes=schemes)
+    return {"scores": scores.as_attrs(), "residuals": sample.as_attrs()}
 
 
 def _exact_only(scheme: Scheme, points: pa.Table) -> Scheme:
@@ -64,10 +69,10 @@ def _exact_only(scheme: Scheme, points: pa.Table) -> Scheme:
     return replace(scheme, splits=[split for split in splits if split.test.any()])
 
 
-def _describe_sample(used: int, total: int, context: Context) -> dict[str, Any]:
+def _describe_sample(used: int, total: int, context: Context) -> SampleFacts:
     if used < total:
         context.notice(f"Scores come from a sample of {used:,} of the {total:,} rows, in patches.")
-    return {"sampled": used < total, "rows_used": used, "rows_in_all": total}
+    return SampleFacts(sampled=used < total, rows_used=used, rows_in_all=total)
 
 
 def _nothing_to_score(data: Observations) -> str | None:
@@ -108,13 +113,14 @@ def _score(rows: pd.DataFrame) -> Scores:
     return score(*(rows[name].to_numpy() for name in ("value", "mean", "sd", "year")))
 
 
-def _conclude(scheme: Scheme, scores: dict[str, Scores], context: Context) -> dict[str, Any]:
-    facts, label = {"splits": len(scheme.splits), **scheme.facts}, scheme.name.replace("_", " ")
+def _conclude(scheme: Scheme, scores: dict[str, Scores], context: Context) -> SchemeFacts:
+    label = scheme.name.replace("_", " ")
     if not scheme.splits:
         context.notice(f"Skipped {label}: {scheme.if_none}.")
-        return facts | {"skipped": scheme.if_none, "verdict": None}
-    if years := facts.get("skipped_years"):
-        context.notice(f"Skipped {label} for {', '.join(map(str, years))}: {scheme.if_none}.")
+        return SchemeFacts(splits=0, skipped=scheme.if_none, verdict=None, **scheme.facts)
     verdict = Verdict.of(scores)
+    facts = SchemeFacts(splits=len(scheme.splits), skipped=None, verdict=verdict, **scheme.facts)
+    if years := facts.skipped_years:
+        context.notice(f"Skipped {label} for {', '.join(map(str, years))}: {scheme.if_none}.")
     context.notice(verdict.in_words(scheme.name))
-    return facts | {"skipped": None, "verdict": asdict(verdict)}
+    return facts

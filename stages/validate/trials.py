@@ -15,10 +15,9 @@ from haarcast.methods import METHODS
 from haarcast.methods.in_memory import Table
 from haarcast.methods.interface import Options
 from haarcast.observations import Observations
+from stages.facts.verdicts import MODEL, ROLLING_ORIGINS
 from stages.validate.declarations import ValidateSettings
 
-MODEL = "model"
-ROLLING_ORIGINS = "rolling_origins"
 _ROWS_IN_ALL_FOLDS = 50_000
 _LEAST_ROWS_A_YEAR = 300
 """A year with fewer costs a fit as much."""

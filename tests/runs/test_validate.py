@@ -6,7 +6,7 @@ import pytest
 
 from haarcast import sampling
 from haarcast.evaluation.scores import Scores
-from stages.validate.verdicts import Verdict
+from stages.facts.verdicts import Verdict
 from tests.runs.project import Project, prices
 from tests.runs.test_predictions import AWKWARD
 

@@ -6,7 +6,7 @@ import pytest
 from pyproj import Geod, Transformer
 
 from stages.contract import InputError
-from stages.projection import Projection
+from stages.facts.source import SourceDescription
 from tests.stages.ingest_project import COLUMNS, Project
 
 
@@ -40,7 +40,7 @@ def test_degrees_give_true_distances_and_invert(tmp_path, box, least_longitude, 
     project = Project(tmp_path).put("p.csv", rows).ingest(crs="EPSG:4326")
     points = project.read()
     assert distance_error(points, points.x, points.y) < tolerance
-    projection = pickle.loads(pickle.dumps(Projection.from_attrs(project.attrs)))
+    projection = pickle.loads(pickle.dumps(SourceDescription(**project.attrs).to_plane))
     x, y = projection.inverse(points.east, points.north)
     np.testing.assert_allclose([x, y], [points.x, points.y], atol=1e-8, rtol=0)
     east, north = projection.forward(points.x[:1], points.y[:1])
@@ -70,7 +70,7 @@ def test_good_planar_coordinates_are_used_as_they_are(tmp_path, crs, box, units)
     assert (attrs["projection"], attrs["coordinate_units"]) == (None, units)
     assert attrs["extent"] == [points.x.min(), points.y.min(), points.x.max(), points.y.max()]
     np.testing.assert_array_equal(
-        Projection.from_attrs(attrs).inverse(points.east, points.north), [points.x, points.y]
+        SourceDescription(**attrs).to_plane.inverse(points.east, points.north), [points.x, points.y]
     )
 
 

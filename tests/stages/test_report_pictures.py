@@ -9,6 +9,7 @@ from pyproj import Transformer
 from scipy.stats import ttest_rel
 
 from stages.contract import StoredFile
+from stages.facts.maps import MapGrid
 from stages.report.basemap import read_basemap
 from stages.report.framing import View, main_patch
 from stages.report.persistence import Viewport
@@ -34,7 +35,7 @@ def test_a_large_map_is_averaged_into_a_bounded_raster(tmp_path):
     row, col = patch(0, 0, 400).T
     value = pa.array(1000.0 * row + col, mask=(row >= 100) & (row < 110) & (col < 10))
     write_table(pa.table({"row": row, "col": col, "mean": value}), path := tmp_path / "map.parquet")
-    grid = {"x0": 0.5, "y0": 399.5, "dx": 1.0, "dy": 1.0}
+    grid = MapGrid(x0=0.5, y0=399.5, dx=1.0, dy=1.0)
     window = Viewport.of(View(0, 100, 200, 300, degrees=False), grid, most_pixels=400)
     [raster] = window.rasters([StoredFile(path, None, len(row), "")], ["mean"])
     expected = np.add.outer(1000 * (104.5 + 10 * np.arange(20)), 4.5 + 10 * np.arange(20))

@@ -10,6 +10,7 @@ import pytest
 
 from haarcast.quadtree.tiles import EVERYWHERE, Box
 from stages.contract import InputError
+from stages.facts.source import SourceDescription
 from stages.parsing.targets import stage_targets
 from stages.readers.reading import TargetFile
 from tests.stages.ingest_project import Project, panel
@@ -38,7 +39,9 @@ def stage(source, tmp_path):
         context = SimpleNamespace(folder=tmp_path, scratch=tmp_path, task_bytes=task_bytes)
         context.notice = lambda message: None
         context.compute = lambda label, tasks: list(dask.compute(*tasks, scheduler="sync"))
-        return stage_targets(TargetFile(path=path.name, **keys), attrs, context)
+        return stage_targets(
+            TargetFile(path=path.name, **keys), SourceDescription(**attrs), context
+        )
 
     return stage
 

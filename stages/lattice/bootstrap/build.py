@@ -20,6 +20,7 @@ from haarcast.lattice.bootstrap import (
 )
 from haarcast.lattice.statistics import Moments
 from stages.contract import Attrs, Context
+from stages.facts.lattice import IntervalFacts
 from stages.lattice.settings import BootstrapSettings
 from stages.lattice.years import (
     Defer,
@@ -49,9 +50,9 @@ class _MethodResult:
 
 def build_intervals(settings: BootstrapSettings, context: Context) -> Attrs:
     graph = partial(_graph, settings, context.task_bytes)
-    attrs = build_years(context, {"intervals": _SCHEMA}, graph, mostly_compiled=True)
-    _give_notices(attrs["intervals"]["facts"], context)
-    return {"intervals": attrs["intervals"] | {"level": settings.level}}
+    years = build_years(context, {"intervals": _SCHEMA}, graph, mostly_compiled=True)
+    _give_notices(years.facts, context)
+    return {"intervals": IntervalFacts(**dict(years), level=settings.level).as_attrs()}
 
 
 def _graph(settings: BootstrapSettings, task_bytes: int, lattice: YearLattice, defer: Defer) -> Any:

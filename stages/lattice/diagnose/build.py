@@ -19,6 +19,7 @@ from haarcast.lattice.models import Factor, Model
 from haarcast.lattice.specification import Diagnosis, Specification
 from haarcast.lattice.whittle import fit_whittle
 from stages.contract import Attrs, Context, Stored
+from stages.facts.lattice import DiagnosisFacts, ResidualPattern, YearDiagnosis
 from stages.lattice.settings import DiagnoseSettings
 from stages.lattice.years import (
     Defer,
@@ -56,10 +57,11 @@ _RESIDUAL_WORDS = {
 
 def build_tests(settings: DiagnoseSettings, context: Context) -> Attrs:
     graph = partial(_year_graph, settings, context.inputs["residuals"], context.task_bytes)
-    attrs = build_years(context, _SCHEMAS, graph, also_from=("residuals",))
-    if facts := attrs["tests"]["facts"]:
-        context.notice(_overview(list(facts.values()), settings))
-    return attrs
+    years = build_years(context, _SCHEMAS, graph, also_from=("residuals",))
+    found = DiagnosisFacts(**dict(years))
+    if found.facts:
+        context.notice(_overview(list(found.facts.values()), settings))
+    return dict.fromkeys(_SCHEMAS, found.as_attrs())
 
 
 def _year_graph(
@@ -148,8 +150,10 @@ def _outcome(data: dict[str, Any], residuals: Any) -> Outcome | Skipped:
     tables = {"tests": _table("tests", tests), "whittle_fits": _table("whittle_fits", fits)}
     results = data | {"residuals": residuals}
     untested = {name: each.reason for name, each in results.items() if isinstance(each, Skipped)}
-    facts = _verdict({name: each[0] for name, each in fitted.items()}, _pattern(residuals))
-    return Outcome(tables, facts | {"untested": untested})
+    facts = _verdict(
+        {name: each[0] for name, each in fitted.items()}, _pattern(residuals), untested
+    )
+    return Outcome(tables, facts.as_attrs())
 
 
 def _test_rows(subject: str, model: str, diagnosis: Diagnosis, cells: int) -> list[tuple[Any, ...]]:
@@ -168,7 +172,7 @@ def _table(dataset: str, rows: list[tuple[Any, ...]]) -> pa.Table:
     return pa.table(columns, names=_SCHEMAS[dataset].names)
 
 
-def _pattern(residuals: tuple[Diagnosis, int] | Skipped) -> str:
+def _pattern(residuals: tuple[Diagnosis, int] | Skipped) -> ResidualPattern:
     """By the directional test, since only its sign tells missed structure from the usual kind."""
     if isinstance(residuals, Skipped):
         return "untested"
@@ -177,7 +181,9 @@ def _pattern(residuals: tuple[Diagnosis, int] | Skipped) -> str:
     return "clustered" if residuals[0].statistics["directional"] > 0 else "alternating"
 
 
-def _verdict(data: Mapping[str, Diagnosis], pattern: str) -> dict[str, Any]:
+def _verdict(
+    data: Mapping[str, Diagnosis], pattern: ResidualPattern, untested: dict[str, str]
+) -> YearDiagnosis:
     """One test decides, so that a true model is rejected at the stated level."""
     rejected = [name for name, each in data.items() if each.p_values["portmanteau"] <= _LEVEL]
     kept = [name for name in data if name not in rejected]
@@ -185,14 +191,16 @@ def _verdict(data: Mapping[str, Diagnosis], pattern: str) -> dict[str, Any]:
     if rejected and kept:
         models += f", but not {', '.join(kept)}"
     verdict = f"{models}. The held-out residuals {_RESIDUAL_WORDS[pattern]}."
-    return {"rejected": rejected, "not_rejected": kept, "residuals": pattern, "verdict": verdict}
+    return YearDiagnosis(
+        rejected=rejected, not_rejected=kept, residuals=pattern, verdict=verdict, untested=untested
+    )
 
 
-def _overview(years: list[dict[str, Any]], settings: DiagnoseSettings) -> str:
+def _overview(years: list[YearDiagnosis], settings: DiagnoseSettings) -> str:
     if len(years) == 1:
-        return str(years[0]["verdict"])
-    rejected = Counter(name for facts in years for name in facts["rejected"])
-    patterns = Counter(facts["residuals"] for facts in years)
+        return years[0].verdict
+    rejected = Counter(name for facts in years for name in facts.rejected)
+    patterns = Counter(facts.residuals for facts in years)
     models = ", ".join(f"{name} in {rejected[name]}" for name in settings.models)
     residuals = ", ".join(f"{_RESIDUAL_WORDS[p]} in {count}" for p, count in patterns.most_common())
     return f"Of {len(years)} years, the data reject {models}. The held-out residuals {residuals}."

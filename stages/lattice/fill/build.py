@@ -34,7 +34,7 @@ _BYTES_PER_CELL = 240
 
 def build_filled(settings: FillSettings, context: Context) -> Attrs:
     graph = in_one_step(_year, settings, context.task_bytes)
-    return build_years(context, {"filled": _SCHEMA}, graph)
+    return {"filled": build_years(context, {"filled": _SCHEMA}, graph).as_attrs()}
 
 
 def _year(lattice: YearLattice, settings: FillSettings, task_bytes: int) -> Outcome:

@@ -6,11 +6,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from dask.delayed import delayed
-from pydantic import TypeAdapter
 
 from haarcast.arrays import Floats, Ints
 from haarcast.lattice.gridding import Grid
 from stages.contract import Attrs, Context, Destination, InputError, StoredFile
+from stages.facts.lattice import (
+    LatticeFacts,
+)
+from stages.facts.source import SourceDescription
 from stages.lattice.grid.layout import choose_grid
 from stages.lattice.settings import GridSettings
 from stages.storage import open_parquet, write_table
@@ -37,7 +40,7 @@ def build_lattice(settings: GridSettings, context: Context) -> Attrs:
     tallies = context.compute("count", [delayed(_tally)(out, grid, year) for year in keys])
     inside, occupied = np.sum(tallies, axis=0).tolist()
     _report(context, grid, inside, occupied)
-    return {"lattice": {"grid": TypeAdapter(Grid).dump_python(grid, mode="json")}}
+    return {"lattice": LatticeFacts(grid=grid).as_attrs()}
 
 
 def _reduce(files: list[StoredFile], grid: Grid) -> Any:
@@ -94,7 +97,7 @@ def _tally(out: Destination, grid: Grid, year: int) -> Ints:
 def _report(context: Context, grid: Grid, inside: int, occupied: int) -> None:
     points = context.inputs["screened"]
     if not inside:
-        extent = ", ".join(f"{each:g}" for each in points.attrs["source_extent"])
+        extent = ", ".join(f"{each:g}" for each in SourceDescription.of(points).source_extent)
         raise InputError(
             "No point lies within stages.grid.bounds. They are west, south, east and north in "
             f"the source's coordinates, and the points span {extent}."

@@ -12,6 +12,7 @@ from haarcast.arrays import Floats
 from haarcast.lattice.gridding import Grid
 from haarcast.remoteness import main_area
 from stages.contract import Context, InputError, Stored
+from stages.facts.source import SourceDescription
 from stages.lattice.settings import GridSettings
 from stages.projection import Projection
 from stages.tiling.tiles import index_of, sample_places
@@ -26,8 +27,8 @@ _MOST_NATIVE_CELLS = _SAMPLE_SIZE
 
 def choose_grid(settings: GridSettings, context: Context) -> Grid:
     points = context.inputs["screened"]
-    projection = Projection.from_attrs(points.attrs)
-    degrees = points.attrs["coordinate_units"] == "degrees"
+    source = SourceDescription.of(points)
+    projection, degrees = source.to_plane, source.in_degrees
     lowest = projection.lowest_longitude if degrees else None
     bounds = settings.bounds and _unbroken(settings.bounds, degrees=degrees)
     if settings.shape and bounds:
@@ -38,7 +39,7 @@ def choose_grid(settings: GridSettings, context: Context) -> Grid:
         places[:, 0] -= 360 * np.floor((places[:, 0] - start) / 360)
     if not bounds and not settings.shape and (native := _native_lattice(places)):
         return Grid(*native, lowest)
-    bounds = bounds or _bounds_around(places, points.attrs["source_extent"])
+    bounds = bounds or _bounds_around(places, source.source_extent)
     return Grid(settings.shape or _square_cells(places, bounds, projection), bounds, lowest)
 
 

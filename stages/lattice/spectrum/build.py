@@ -48,7 +48,8 @@ _HIGHEST_SPACE_TIME_ORDER = 2
 
 def build_spectra(settings: SpectrumSettings, context: Context) -> Attrs:
     graph = in_one_step(_year, settings, context.task_bytes)
-    attrs = build_years(context, {"spectra": _SPECTRA, "autoregressions": _TERMS}, graph)
+    schemas = {"spectra": _SPECTRA, "autoregressions": _TERMS}
+    attrs = dict.fromkeys(schemas, build_years(context, schemas, graph).as_attrs())
     return attrs | {"space_time_spectra": _build_space_time(settings, context)}
 
 

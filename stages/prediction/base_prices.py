@@ -1,4 +1,4 @@
-"""Predictions turned back into the units of the source."""
+"""Finding the prices that predicted returns start from."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,33 +9,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from haarcast.arrays import Floats, Ints, Places
-from haarcast.prediction import ErrorLaw, Prediction
+from haarcast.observation.transforms import Transform
 from haarcast.quadtree.tiles import Box
 from stages.storage import SpatialIndex
 from stages.tiling.points import as_complex
-
-
-def exponentiated(
-    log_mean: Floats, log_sd: Floats, law: ErrorLaw, coverage: float
-) -> dict[str, pa.Array]:
-    """For a value whose log has that law; null where `log_mean` is unknown or too large."""
-    reach = law.reach(coverage) * log_sd
-    logs = {"median": 0.0, "mean": law.log_mean_factor(log_sd), "lower": -reach, "upper": reach}
-    with np.errstate(over="ignore"):
-        values = {name: np.exp(log_mean + shift) for name, shift in logs.items()}
-    return {f"original_{name}": pa.array(v, mask=~np.isfinite(v)) for name, v in values.items()}
-
-
-def total_return(returns: Prediction) -> tuple[Floats, Floats]:
-    """The mean and sd of the sum of some years' percent log returns, as a plain log.
-
-    The surface's errors are added as if they always went the same way, which they largely do,
-    so the sd is an upper bound.
-    """
-    surface = np.sqrt(returns.surface_variance).sum(axis=1)
-    return returns.mean.sum(axis=1) / 100, np.sqrt(
-        surface**2 + returns.noise_variance.sum(axis=1)
-    ) / 100
 
 
 @dataclass(frozen=True)
@@ -47,24 +24,25 @@ class BasePrices:
     """The targets' column of site ids. Without one, a target must lie exactly on a site."""
     tolerance: float
     """How far a target may lie from the site whose id it has."""
+    transform: Transform
 
     def near(self, box: Box) -> "BasePrices":
         return replace(self, points=self.points.within(box.widened(2 * self.tolerance)))
 
-    def log_in(self, year: int, targets: pa.Table) -> Floats:
-        """NaN where the site has no value in that year; the mean log where it has several."""
+    def level_in(self, year: int, targets: pa.Table) -> Floats:
+        """Give each target's mean level in a year, or NaN where its site has no value then."""
         place = as_complex(targets, ("_east", "_north"))
         by_id = self.site_column in targets.column_names
         ids = targets[self.site_column].cast(pa.string()) if by_id else None
         keys = pc.unique(ids) if by_id else pd.Index(pd.unique(place))
         key = _positions(ids, place, keys)
-        log = np.full(len(targets), np.nan)
+        level = np.full(len(targets), np.nan)
         # The next year's rows imply this year's values too, which covers a site's first year.
         for source in (year + 1, year):
-            missing = np.flatnonzero(np.isnan(log))
+            missing = np.flatnonzero(np.isnan(level))
             if len(missing) and source in self.points.year:
-                log[missing] = self._look_up(year, source, keys, key[missing], place[missing])
-        return log
+                level[missing] = self._look_up(year, source, keys, key[missing], place[missing])
+        return level
 
     def _look_up(self, year: int, source: int, keys: Any, key: Ints, place: Places) -> Floats:
         extent = Box(place.real.min(), place.imag.min(), place.real.max(), place.imag.max())
@@ -80,13 +58,14 @@ class BasePrices:
             extent.widened(2 * self.tolerance), columns
         ):
             at = as_complex(table, ("east", "north"))
-            log = np.log(table["original"]) - (source - year) * table["value"].to_numpy() / 100
+            level = self.transform.level(table["original"].to_numpy())
+            level -= (source - year) * table["value"].to_numpy()
             ids = table["site"] if isinstance(keys, pa.Array) else None
-            known = pd.DataFrame({"key": _positions(ids, at, keys), "at": at, "log": log})
+            known = pd.DataFrame({"key": _positions(ids, at, keys), "at": at, "level": level})
             pairs = distinct.merge(known[known["key"] >= 0], on="key")
             pairs = pairs[np.abs(pairs["place"] - pairs["at"]) <= self.tolerance]
             sums += [
-                np.bincount(pairs["row"], each, len(distinct)) for each in (pairs["log"], None)
+                np.bincount(pairs["row"], each, len(distinct)) for each in (pairs["level"], None)
             ]
         return np.asarray((sums[0] / np.where(sums[1] > 0, sums[1], np.nan))[row])
 

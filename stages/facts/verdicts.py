@@ -6,7 +6,9 @@ from dataclasses import dataclass
 
 from haarcast.evaluation.scores import NOMINAL_COVERAGE, Scores
 from haarcast.methods import METHODS
-from stages.validate.trials import MODEL, ROLLING_ORIGINS
+
+MODEL = "model"
+ROLLING_ORIGINS = "rolling_origins"
 
 _FAIR_COVERAGE = (0.90, 0.98)
 

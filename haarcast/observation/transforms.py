@@ -1,0 +1,194 @@
+"""The transforms between the source's units and the scale that the model works on.
+
+Every command checks its catalog with these classes, so NumPy is imported only where it is used.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, ClassVar, Literal
+
+if TYPE_CHECKING:
+    from haarcast.arrays import Bools, Floats, Ints
+    from haarcast.prediction import ErrorLaw
+
+TransformName = Literal["none", "log", "log_return"]
+
+
+@dataclass(frozen=True)
+class Transform(ABC):
+    """Maps measurements to the model's scale, and the model's results back."""
+
+    name: ClassVar[TransformName]
+    is_log: ClassVar[bool] = False
+    """Whether differences on the model's scale are ratios in the source's units."""
+    is_change: ClassVar[bool] = False
+    """Whether the model's value is the change in a site's level since the step before."""
+    requirement: ClassVar[str] = "finite"
+    """What `accepts` asks of a measurement, as a word for messages."""
+
+    @property
+    def lag(self) -> int:
+        """How many earlier steps a value needs."""
+        return int(self.is_change)
+
+    @abstractmethod
+    def units(self, quantity: str) -> str:
+        """Name the units of the model's scale, given the name of what is measured."""
+
+    @abstractmethod
+    def accepts(self, original: Floats) -> Bools:
+        """Tell which measurements can be transformed."""
+
+    @abstractmethod
+    def level(self, original: Floats) -> Floats:
+        """Put measurements on the model's scale. Under `is_change`, values are steps of this."""
+
+    @abstractmethod
+    def level_error(self, original: Floats, standard_error: Floats) -> Floats:
+        """Put measurements' standard errors on the model's scale, to first order."""
+
+    @abstractmethod
+    def without_excess(self, original: Floats, excess: Floats) -> Floats:
+        """Lower measurements by amounts that are given on the model's scale."""
+
+    @abstractmethod
+    def to_original(self, level: Floats) -> Floats:
+        """Turn levels back into the source's units. This undoes `level`."""
+
+    @abstractmethod
+    def original_figures(
+        self, level: Floats, sd: Floats, law: ErrorLaw, coverage: float
+    ) -> dict[str, Floats]:
+        """Describe a new measurement in the source's units, given the mean and sd of its level.
+
+        The result is empty where the model's scale has those units already.
+        """
+
+    @abstractmethod
+    def index_weights(self, steps: Ints, base_step: int) -> Floats:
+        """Give a row for each step, which turns the steps' means into the log of its index."""
+
+
+class Identity(Transform):
+    """Leaves the values as they are."""
+
+    name = "none"
+
+    def units(self, quantity: str) -> str:
+        return quantity
+
+    def accepts(self, original: Floats) -> Bools:
+        import numpy as np
+
+        return np.isfinite(original)
+
+    def level(self, original: Floats) -> Floats:
+        return original
+
+    def level_error(self, original: Floats, standard_error: Floats) -> Floats:
+        return standard_error
+
+    def without_excess(self, original: Floats, excess: Floats) -> Floats:
+        return original - excess
+
+    def to_original(self, level: Floats) -> Floats:
+        return level
+
+    def original_figures(
+        self, level: Floats, sd: Floats, law: ErrorLaw, coverage: float
+    ) -> dict[str, Floats]:
+        return {}
+
+    def index_weights(self, steps: Ints, base_step: int) -> Floats:
+        raise ValueError("An index needs values on a log scale.")
+
+
+class Log(Transform):
+    """Takes the natural logarithm.
+
+    >>> import numpy as np
+    >>> Log().level_error(np.array([200.0]), np.array([10.0]))
+    array([0.05])
+    """
+
+    name: ClassVar[TransformName] = "log"
+    is_log = True
+    requirement = "positive"
+    scale: ClassVar[float] = 1.0
+    """What the logarithm is multiplied by."""
+
+    def units(self, quantity: str) -> str:
+        return f"log({quantity})"
+
+    def accepts(self, original: Floats) -> Bools:
+        return original > 0
+
+    def level(self, original: Floats) -> Floats:
+        import numpy as np
+
+        return self.scale * np.log(original)
+
+    def level_error(self, original: Floats, standard_error: Floats) -> Floats:
+        return self.scale * standard_error / original
+
+    def without_excess(self, original: Floats, excess: Floats) -> Floats:
+        return original * self.to_original(-excess)
+
+    def to_original(self, level: Floats) -> Floats:
+        import numpy as np
+
+        return np.exp(level / self.scale)
+
+    def original_figures(
+        self, level: Floats, sd: Floats, law: ErrorLaw, coverage: float
+    ) -> dict[str, Floats]:
+        import numpy as np
+
+        log, log_sd = level / self.scale, sd / self.scale
+        reach = law.reach(coverage) * log_sd
+        logs = {"median": log, "mean": log + law.log_mean_factor(log_sd)}
+        logs |= {"lower": log - reach, "upper": log + reach}
+        with np.errstate(over="ignore"):
+            return {name: np.exp(each) for name, each in logs.items()}
+
+    def index_weights(self, steps: Ints, base_step: int) -> Floats:
+        import numpy as np
+
+        return np.asarray(np.eye(len(steps)) - (steps == base_step))
+
+
+class LogReturn(Log):
+    """Takes 100 times the change in a site's log value, as `returns.py` works it out.
+
+    >>> import numpy as np
+    >>> LogReturn().index_weights(np.arange(2001, 2004), 2002) * 100
+    array([[ 0., -1.,  0.],
+           [ 0.,  0.,  0.],
+           [ 0.,  0.,  1.]])
+    """
+
+    name = "log_return"
+    is_change = True
+    scale = 100.0
+
+    def units(self, quantity: str) -> str:
+        return f"100 x yearly change in log({quantity})"
+
+    def index_weights(self, steps: Ints, base_step: int) -> Floats:
+        import numpy as np
+
+        return (np.tri(len(steps)) - (steps <= base_step)) / self.scale
+
+
+_TRANSFORMS: dict[str, Transform] = {each.name: each for each in (Identity(), Log(), LogReturn())}
+
+
+def transform_named(name: str) -> Transform:
+    """Look up a transform by its name in the catalog.
+
+    >>> transform_named("log").units("price")
+    'log(price)'
+    """
+    return _TRANSFORMS[name]

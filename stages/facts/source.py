@@ -1,0 +1,78 @@
+"""The description of the source, in the attrs of `points` and `screened`."""
+
+from typing import Annotated, Literal
+
+from pydantic import PlainSerializer, PlainValidator
+
+from haarcast.observation.transforms import Transform, transform_named
+from haarcast.quadtree.domain import Domain
+from stages.contract import Context
+from stages.facts.base import Facts
+from stages.projection import Extent, Projection
+from stages.readers.header import YEAR
+
+
+def _as_transform(given: Transform | str) -> Transform:
+    return given if isinstance(given, Transform) else transform_named(given)
+
+
+class ColumnNames(Facts):
+    """The source's name for the column in each role."""
+
+    x: str
+    y: str
+    value: str
+    year: str | None = None
+    site: str | None = None
+
+    @property
+    def year_in_targets(self) -> str | None:
+        """The name of the targets' year column. Where the source has a column a year, `year`."""
+        return "year" if YEAR in self.value else self.year
+
+
+class CovariateFacts(Facts):
+    name: str
+    kind: Literal["numeric", "categorical"]
+    levels: list[str]
+
+    @property
+    def is_categorical(self) -> bool:
+        return self.kind == "categorical"
+
+
+class SourceDescription(Facts):
+    """What later stages know of the source. It depends on the rows alone, never on their files."""
+
+    domain: Domain
+    extent: Extent
+    """In the plane."""
+    source_extent: Extent
+    crs: str | None
+    projection: str | None
+    """A PROJ string, or None where the source's coordinates are used as they are."""
+    transform: Annotated[
+        Transform, PlainValidator(_as_transform), PlainSerializer(lambda each: each.name)
+    ]
+    columns: ColumnNames
+    covariates: tuple[CovariateFacts, ...]
+    missing: tuple[float | str, ...]
+    has_negatives: bool
+    quantity: str
+    value_units: str
+    coordinate_units: str
+
+    @property
+    def in_degrees(self) -> bool:
+        return self.coordinate_units == "degrees"
+
+    @property
+    def to_plane(self) -> Projection:
+        """The map from the source's coordinates to `east` and `north`."""
+        longitudes_to_360 = self.in_degrees and self.source_extent[2] > 180
+        return Projection(self.crs, self.projection, longitudes_to_360)
+
+
+def read_source(context: Context) -> SourceDescription:
+    """Give the description of the source to a stage that reads `screened`."""
+    return SourceDescription.of(context.inputs["screened"])
