@@ -33,6 +33,10 @@ class StageError(Exception):
     """A stage failed for a reason other than bad input, which is this error's `__cause__`."""
 
 
+class WriteError(Exception):
+    """An export could not be written. The message names the cause and the remedy."""
+
+
 def suggest(name: str, choices: Iterable[str]) -> str:
     """Point from a wrong name to the nearest right one, or to all of them.
 

@@ -13,7 +13,7 @@ from typing import NoReturn
 
 import typer
 
-from pipeline.errors import ClusterError, LoadError, LockedError, StageError
+from pipeline.errors import ClusterError, LoadError, LockedError, StageError, WriteError
 from pipeline.reporter import say
 from stages.contract import InputError
 
@@ -23,6 +23,7 @@ _EXPECTED = (
     LockedError,
     StageError,
     ClusterError,
+    WriteError,
     OSError,
     MemoryError,
     KeyboardInterrupt,
@@ -74,7 +75,7 @@ def _signal_behind(error: BaseException | None) -> BaseException | None:
 
 
 def _explain(error: BaseException | None) -> str:
-    if isinstance(error, ClusterError):
+    if isinstance(error, ClusterError | WriteError):
         return str(error)
     if isinstance(error, MemoryError):
         return "Out of memory. Lower --memory-limit or --workers."

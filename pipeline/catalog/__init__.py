@@ -5,12 +5,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal, TypeVar, get_args
 
-from pydantic import BaseModel, Field, ValidationError
+from pydantic import BaseModel, Field, ValidationError, field_validator
 
 from pipeline.catalog.document import Document, KeyPath, read_document
 from pipeline.errors import suggest
 from stages.contract import InputError, Settings, Stage
 from stages.readers.map_covariates import UsesMapCovariates
+from stages.readers.paths import require_local
 from stages.through import UsesThrough
 
 SOURCE_STAGE = "ingest"
@@ -32,9 +33,18 @@ class TopLevel(Settings):
     source: dict[str, Any]
     """The data."""
     output: str = Field("data/output", min_length=1)
-    """The folder for the results."""
+    """The folder for the results. A URL is refused."""
     stages: dict[str, dict[str, Any] | None] | None = None
     """A block for each stage. One that is left out runs with its defaults."""
+
+    @field_validator("output")
+    @classmethod
+    def _is_local(cls, output: str) -> str:
+        try:
+            require_local(output)
+        except InputError as error:
+            raise ValueError(str(error)) from None
+        return output
 
 
 @dataclass(frozen=True)

@@ -20,6 +20,7 @@ from pipeline.execution.staleness import select, survey
 from pipeline.exits import Status, diagnose, fail, short_errors, stop_on_signals
 from pipeline.reporter import compiling_reported, say
 from pipeline.store import Store
+from stages.readers.paths import require_local
 
 DEFAULT_CATALOG = Path("catalog.yaml")
 
@@ -88,6 +89,7 @@ def init(
     """Look at data files, write a catalog for them, and say what was guessed."""
     from pipeline.init import init_catalog
 
+    require_local(path)
     if isinstance(sys.stdout, io.TextIOWrapper):  # A console may lack a column name's letters.
         sys.stdout.reconfigure(errors="backslashreplace")
     ask = _ask_for_column if sys.stdin and sys.stdin.isatty() and sys.stdout.isatty() else None
@@ -236,6 +238,7 @@ def write_example(
     """Write a simulated panel of prices, with its catalog. No file is overwritten."""
     from pipeline.cli.simulate import CATALOG_NAME, write_panel
 
+    require_local(folder)
     if messy:
         from pipeline.cli.messy import WORKBOOK, write_messy
 
@@ -254,5 +257,12 @@ def _conclude_verification(entries: dict[str, listing.Entry]) -> None:
     if not entries:
         fail(Status.FAILED, "There is nothing on record to verify.")
     if problems := [problem for entry in entries.values() for problem in entry["problems"]]:
-        fail(Status.FAILED, "\n".join([*problems, "Run `haarcast run` to rebuild."]))
+        strays = sum(len(entry["strays"]) for entry in entries.values())
+        remedies = ["Run `haarcast run` to rebuild."] if len(problems) > strays else []
+        if strays:
+            remedies.append(
+                "Move each file that is not on record out of its dataset's folder, since pandas "
+                "and other tools read its rows as part of the dataset."
+            )
+        fail(Status.FAILED, "\n".join([*problems, *remedies]))
     say(f"All {sum(len(entry['files']) for entry in entries.values()):,} files match their hashes.")

@@ -62,7 +62,9 @@ def _entry(store: Store, name: str, verify: bool) -> Entry:
     entry["columns"] = [column.model_dump() for column in store.record.columns(name)]
     if verify:
         damage = {file.path: store.damage(file, reread=True) for file in record.files}
+        entry["strays"] = store.stray_tables(name)
         entry["problems"] = [f"{path} is {how}" for path, how in damage.items() if how]
+        entry["problems"] += [f"{path} is not on record" for path in entry["strays"]]
     return entry
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Collection, Sequence
 from contextlib import suppress
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 from pipeline.catalog import Catalog, read_catalog
 from pipeline.errors import LoadError
@@ -11,11 +10,13 @@ from pipeline.execution.staleness import select, survey
 from pipeline.export.features import write_geopackage, write_geoparquet
 from pipeline.export.geotiff import write_geotiff
 from pipeline.export.netcdf import write_netcdf
+from pipeline.export.replacing import replaced_whole
 from pipeline.export.tables import write_csv
 from pipeline.loading.published import Published
 from pipeline.reporter import say
-from pipeline.store import LOCK_FILE, PRIVATE_FOLDER, Store, flush
+from pipeline.store import LOCK_FILE, PRIVATE_FOLDER, Store
 from stages.contract import InputError, Stage
+from stages.readers.paths import companions, require_local, suffix_of
 
 _WRITERS = {
     ".csv": write_csv,
@@ -26,10 +27,13 @@ _WRITERS = {
     ".tif": write_geotiff,
     ".tiff": write_geotiff,
 }
+_BYTES_PER_CELL = 24
+"""Roughly the most that a format takes for one column of one row."""
 
 
 def export_dataset(dataset: str, file: Path, catalog_file: Path, stages: Sequence[Stage]) -> int:
     """Write the format that the file's suffix names, and count the rows."""
+    require_local(file)
     if (write := _WRITERS.get(file.suffix.lower())) is None:
         raise InputError(f"{file}: the suffix must name a format. Use {', '.join(_WRITERS)}.")
     catalog = read_catalog(catalog_file, stages)
@@ -38,14 +42,13 @@ def export_dataset(dataset: str, file: Path, catalog_file: Path, stages: Sequenc
     record = data.record
     target = file.expanduser().resolve()
     _require_free(target, catalog_file, catalog, store, stages)
+    _check_side_files(target)
     _mention_staleness(dataset, select(stages, [record.stage]), catalog, store)
-    # A folder, since GDAL wants the true suffix and makes drafts and journals beside its file.
-    with TemporaryDirectory(prefix=".export-", dir=target.parent) as folder:
-        write(data, aside := Path(folder, f"export{file.suffix.lower()}"))
-        flush(aside)
+    expected_bytes = record.rows * len(record.columns) * _BYTES_PER_CELL
+    with replaced_whole(target, file.suffix.lower(), expected_bytes) as aside:
+        write(data, aside)
         if Published(dataset, Store(catalog.output)).record.content != record.content:
             raise LoadError(f"A run rebuilt {dataset!r} during the export. Export it again.")
-        aside.replace(target)
     return record.rows
 
 
@@ -76,6 +79,18 @@ def _require_free(
             raise InputError(f"{target} is an input of this project. Choose another name.")
     elif _would_be_read(target, catalog, store, stages):
         raise InputError(f"The next run would read {target} as an input. Choose another name.")
+
+
+def _check_side_files(target: Path) -> None:
+    """Readers would apply what lies beside an earlier export to the new one."""
+    if not (names := ", ".join(file.name for file in companions(target))):
+        return
+    if suffix_of(target) == ".gpkg":
+        raise InputError(
+            f"{target} is open in another program, with edits in {names} that would damage a new "
+            "file. Close it there, or choose another name."
+        )
+    say(f"GIS programs will read {names} with the export. Delete any that describe an older file.")
 
 
 def _would_be_read(target: Path, catalog: Catalog, store: Store, stages: Sequence[Stage]) -> bool:

@@ -1,8 +1,10 @@
 """A dataset's rows with their points or polygons, as GeoParquet 1.1 or GeoPackage."""
 
 import json
+import sqlite3
 import warnings
 from collections.abc import Iterator
+from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,13 +14,13 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 import shapely
 from pyproj import CRS
-from shapely.affinity import translate
 
 from haarcast.arrays import Floats
 from pipeline.export.tables import as_text, names_beside
 from pipeline.loading.layout import decoded
 from pipeline.loading.published import Position, Published
 from stages.contract import InputError
+from stages.outlines import DEGREES, polygons_of
 
 _AREA, _SHAPES = "area", "area_shapes"
 _BATCH_BYTES = 16_000_000
@@ -90,6 +92,21 @@ def write_geopackage(data: Published, path: Path) -> None:
         )
     if faults:
         raise faults[0]
+    _require_complete(path, data.name, data.record.rows)
+
+
+def _require_complete(path: Path, layer: str, rows: int) -> None:
+    """Check the rows and their spatial index, which GDAL writes as it closes, with no error."""
+    # GDAL adds the triggers that maintain the index last.
+    triggers = "select count(*) from sqlite_master where type = 'trigger' and name like 'rtree%'"
+    try:
+        with closing(sqlite3.connect(path)) as database:
+            (written,) = database.execute(f'select count(*) from "{layer}"').fetchone()
+            (is_indexed,) = database.execute(triggers).fetchone()
+    except sqlite3.Error as error:
+        raise OSError(f"The file cannot be read back ({error})") from error
+    if written != rows or not is_indexed:
+        raise OSError("The file was left without some of its rows or its spatial index")
 
 
 def _for_sqlite(table: pa.Table) -> pa.Table:
@@ -130,28 +147,11 @@ def _shapes(data: Published) -> pa.Table:
     for table in data.tables([_AREA, _GEOMETRY]):
         shapes = shapely.from_wkb(table[_GEOMETRY].to_numpy())
         if data.system[1]:
-            shapes = [_within_180(shape) for shape in shapes]
-        wkb = [shapely.MultiPolygon(_polygons(shape)).wkb for shape in shapes]
+            shapes = [DEGREES.cut(shape) for shape in shapes]
+        wkb = [shapely.MultiPolygon(polygons_of(shape)).wkb for shape in shapes]
         columns = {_AREA: decoded(table[_AREA]), _GEOMETRY: pa.array(wkb, pa.large_binary())}
         tables.append(pa.table(columns))
     return pa.concat_tables(tables).combine_chunks()
-
-
-def _polygons(shape: shapely.Geometry) -> list[shapely.Polygon]:
-    parts = shapely.get_parts(shapely.get_parts(shape))  # A collection may hold multipolygons.
-    return [part for part in parts if isinstance(part, shapely.Polygon)]
-
-
-def _within_180(shape: shapely.Geometry) -> shapely.Geometry:
-    """Cut at the antimeridian, with each side in the usual range of longitudes.
-
-    >>> sorted(part.bounds for part in _polygons(_within_180(shapely.box(179, 0, 182, 1))))
-    [(-180.0, 0.0, -178.0, 1.0), (179.0, 0.0, 180.0, 1.0)]
-    """
-    if shape is None or not np.abs(shapely.bounds(shape)).max() > 180:
-        return shape
-    sides = (translate(shape, turn) & shapely.box(-180, -90, 180, 90) for turn in (-360, 0, 360))
-    return shapely.MultiPolygon([part for side in sides for part in _polygons(side)])
 
 
 def _with_shapes(data: Published, shapes: pa.Table, schema: pa.Schema) -> Iterator[pa.Table]:

@@ -3,19 +3,26 @@
 That layout cannot be written piecemeal, so the rows are streamed into sparse drafts on disk, which
 GDAL then copies. The overviews are drafted too: GDAL would compute them over all the empty space
 between remote sites.
+
+GDAL reports no error when it fails to write a tile from its cache, and a lost tile reads as empty.
+So each tile is held to a checksum whenever it is read back, from a draft or from the finished file.
 """
 
 import math
+import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack
+from itertools import groupby
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import rasterio
 import rasterio.shutil
 from pyproj import Transformer
+from rasterio._err import CPLE_BaseError
+from rasterio.errors import RasterioError
 from rasterio.transform import Affine
 
 from haarcast.arrays import Floats
@@ -38,16 +45,33 @@ _Band = tuple[str, int | None]
 """A column and a year."""
 
 
+class _Tile(NamedTuple):
+    """One year's bands in a square of pixels. Level 0 is the raster, and the rest its overviews."""
+
+    level: int
+    window: tuple[tuple[int, int], ...]
+    bands: tuple[int, ...]
+
+
+_Checksums = dict[_Tile, int]
+
+
 def write_geotiff(data: Published, path: Path) -> None:
     layout = grid_layout(data, "GeoTIFF")
     years: list[int | None] = [*data.years] or [None]
     bands = [(column, year) for column in layout.variables.values() for year in years]
     _require_room(layout, len(bands))
+    options = _TILED | {"interleave": _interleave(layout, len(bands)), "bigtiff": "IF_SAFER"}
     # Without side files, all that the export says of itself must be in the one file.
     with rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES, GDAL_PAM_ENABLED="NO"):
-        _write_drafts(draft := path.with_name("draft.tif"), layout, bands)
-        options = _TILED | {"interleave": _interleave(layout, len(bands)), "bigtiff": "IF_SAFER"}
-        rasterio.shutil.copy(draft, path, copy_src_overviews=True, compress="DEFLATE", **options)
+        try:
+            checksums = _write_drafts(draft := path.with_name("draft.tif"), layout, bands)
+            rasterio.shutil.copy(
+                draft, path, copy_src_overviews=True, compress="DEFLATE", **options
+            )
+            _require_complete(path, checksums)
+        except (CPLE_BaseError, RasterioError) as error:
+            raise OSError(str(error.__cause__ or error)) from error
         _require_system_kept(layout, path)
 
 
@@ -60,9 +84,10 @@ def _interleave(layout: Layout, bands: int) -> str:
     return "pixel" if bands <= _BANDS_TOGETHER and values <= _VALUES_TOGETHER else "band"
 
 
-def _write_drafts(path: Path, layout: Layout, bands: list[_Band]) -> None:
+def _write_drafts(path: Path, layout: Layout, bands: list[_Band]) -> _Checksums:
     """GDAL takes `NAME.ovr` for the overview of `NAME`, and so on down."""
     profile, numbers = _profile(layout, len(bands)), {band: i for i, band in enumerate(bands, 1)}
+    checksums: _Checksums = {}
     with ExitStack() as stack:
         levels = []
         for level, (height, width) in enumerate(_shapes(*map(len, layout.axes))):
@@ -75,8 +100,10 @@ def _write_drafts(path: Path, layout: Layout, bands: list[_Band]) -> None:
             year = table["year"][0].as_py() if layout.data.years else None
             values = np.array([_as_floats(table, column, layout.data) for column in columns])
             centres = [(axis.locate(table) + 0.5) / len(axis) for axis in layout.axes]
-            for file in levels:
-                _write_cells(file, [numbers[column, year] for column in columns], centres, values)
+            of_year = tuple(numbers[column, year] for column in columns)
+            for level, file in enumerate(levels):
+                _write_cells(file, level, of_year, centres, values, checksums)
+    return checksums
 
 
 def _shapes(rows: int, cols: int) -> Iterator[tuple[int, int]]:
@@ -128,7 +155,14 @@ def _label(file: Any, layout: Layout, bands: list[_Band]) -> None:
         file.update_tags(number, **{key: tag for key, tag in tags.items() if tag is not None})
 
 
-def _write_cells(file: Any, bands: list[int], centres: list[Floats], values: Floats) -> None:
+def _write_cells(
+    file: Any,
+    level: int,
+    bands: tuple[int, ...],
+    centres: list[Floats],
+    values: Floats,
+    checksums: _Checksums,
+) -> None:
     """`centres` are shares of the height and width. An overview's pixel keeps one of its cells."""
     row, col = (
         (each * size).astype(np.int64) for each, size in zip(centres, file.shape, strict=True)
@@ -136,9 +170,34 @@ def _write_cells(file: Any, bands: list[int], centres: list[Floats], values: Flo
     for slices, cells in by_chunk(row, col, _TILE_SIDE):
         ends = zip(slices, file.shape, strict=True)
         window = tuple((each.start, min(each.stop, size)) for each, size in ends)
-        block = file.read(bands, window=window)  # An earlier table may have filled part of it.
+        tile = _Tile(level, window, bands)
+        block = _read_tile(file, tile, checksums)  # An earlier table may have filled part of it.
         block[:, row[cells] % _TILE_SIDE, col[cells] % _TILE_SIDE] = values[:, cells]
         file.write(block, bands, window=window)
+        checksums[tile] = _checksum(block)
+
+
+def _read_tile(file: Any, tile: _Tile, checksums: _Checksums) -> Floats:
+    block: Floats = file.read(tile.bands, window=tile.window)
+    if tile in checksums and _checksum(block) != checksums[tile]:
+        raise OSError("Some pixels do not read back as they were written")
+    return block
+
+
+def _checksum(block: Floats) -> int:
+    # NaN has many bit patterns, and GDAL leaves out a tile that holds nothing else.
+    return zlib.crc32(np.where(np.isnan(block), np.nan, block).tobytes())
+
+
+def _require_complete(path: Path, checksums: _Checksums) -> None:
+    """Read back every tile that was written, in the raster and in each overview."""
+    for level, tiles in groupby(sorted(checksums), lambda tile: tile.level):
+        overview = {"overview_level": level - 1} if level else {}
+        with rasterio.open(path, **overview) as file:
+            if not level and not all(file.descriptions):
+                raise OSError("The names of the bands were not written")
+            for tile in tiles:
+                _read_tile(file, tile, checksums)
 
 
 def _as_floats(table: pa.Table, column: str, data: Published) -> np.ndarray:

@@ -16,6 +16,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from pipeline.errors import LoadError
+from pipeline.loading.georeference import Georeference
 from pipeline.loading.layout import GRID_MAPPING, Axis, Layout, decoded, layout_of, without_cube
 from pipeline.loading.published import Published
 from pipeline.store.hashing import digest
@@ -73,9 +74,21 @@ def open_cube(data: Published) -> xr.Dataset:
         name: (tuple(coords), _cube_array(layout, files, column), layout.attrs_of(column))
         for name, column in layout.variables.items()
     }
-    if layout.crs:
-        coords[GRID_MAPPING] = ((), np.int32(0), layout.crs.to_cf())
+    if place := layout.georeference:
+        coords[GRID_MAPPING] = ((), np.int32(0), place.grid_mapping)
+        for index, (name, attrs) in enumerate(layout.degree_coordinates.items()):
+            coords[name] = (("y", "x"), _degrees_array(place)[index], attrs)
     return xr.Dataset(variables, coords, _facts(data))
+
+
+def _degrees_array(place: Georeference) -> Any:
+    def block(block_info: Any) -> NDArray[Any]:
+        _, rows, cols = block_info[None]["array-location"]
+        return place.degrees(slice(*rows), slice(*cols))
+
+    shape = (2, len(place.y), len(place.x))
+    chunks = da.core.normalize_chunks((2, _GRID_CHUNK_SIDE, _GRID_CHUNK_SIDE), shape)
+    return da.map_blocks(block, chunks=chunks, meta=np.empty((0, 0, 0)), dtype=np.float64)
 
 
 def _facts(data: Published) -> dict[str, Any]:

@@ -17,6 +17,7 @@ from pyproj import CRS
 
 from haarcast.lattice.gridding import Grid
 from pipeline.errors import LoadError
+from pipeline.loading.georeference import DEGREES, Georeference
 from pipeline.loading.published import Published
 from pipeline.store.lockfile import YEAR
 
@@ -61,7 +62,21 @@ class Layout:
 
     data: Published
     axes: tuple[Axis, ...]
-    crs: CRS | None = None
+    georeference: Georeference | None = None
+
+    @property
+    def crs(self) -> CRS | None:
+        return self.georeference.crs if self.georeference else None
+
+    @property
+    def degree_coordinates(self) -> dict[str, dict[str, str]]:
+        """The names and attributes of the cells' longitude and latitude, if a grid needs them."""
+        if not (self.georeference and self.georeference.needs_degrees):
+            return {}
+        prefix = ""
+        while any(prefix + name in self.data.columns for name in DEGREES):
+            prefix += "cell_"
+        return {prefix + name: attrs for name, attrs in DEGREES.items()}
 
     @property
     def dimensions(self) -> tuple[Axis, ...]:
@@ -129,12 +144,12 @@ def _grid_layout(data: Published) -> Layout:
         x, y = grid["x0"] + col * dx, grid["y0"] - row * dy
     if position and position.degrees and x[0] < -180:
         x = x + 360
-    crs = CRS(position.crs) if position and position.crs else None
+    place = Georeference(CRS(position.crs), x, y) if position and position.crs else None
     axes = (
-        Axis("y", "row", pa.array(y), _grid_axis_attrs("y", crs), int(row[0]), -dy),
-        Axis("x", "col", pa.array(x), _grid_axis_attrs("x", crs), int(col[0]), dx),
+        Axis("y", "row", pa.array(y), _grid_axis_attrs("y", place), int(row[0]), -dy),
+        Axis("x", "col", pa.array(x), _grid_axis_attrs("x", place), int(col[0]), dx),
     )
-    return Layout(data, axes, crs)
+    return Layout(data, axes, place)
 
 
 def _grid_of(data: Published) -> dict[str, Any]:
@@ -160,18 +175,9 @@ def _span(data: Published, column: str) -> NDArray[np.int64]:
     return np.arange(min(ends), max(ends) + 1)
 
 
-def _grid_axis_attrs(name: str, crs: CRS | None) -> dict[str, str]:
+def _grid_axis_attrs(name: str, place: Georeference | None) -> dict[str, str]:
     attrs = {"axis": name.upper(), "long_name": f"{name} of the cell's centre"}
-    if crs is None:
-        return attrs
-    if crs.is_geographic:
-        meaning, towards = ("longitude", "east") if name == "x" else ("latitude", "north")
-        unit = crs.axis_info[0].unit_name
-        units = f"degrees_{towards}" if unit == "degree" else unit
-        return attrs | {"standard_name": meaning, "units": units}
-    metres = crs.axis_info[0].unit_conversion_factor
-    units = "m" if metres == 1 else f"{metres!r} m"
-    return attrs | {"standard_name": f"projection_{name}_coordinate", "units": units}
+    return attrs | place.axis_attrs(name) if place else attrs
 
 
 def _labelled_layout(data: Published) -> Layout:

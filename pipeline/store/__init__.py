@@ -93,6 +93,17 @@ class Store:
         sha256 = hash_file(path) if reread else self.hashes.sha256(path)
         return None if sha256 == file.sha256 else "altered"
 
+    def stray_tables(self, dataset: str) -> list[str]:
+        """The Parquet files that are not on record, yet are read with a dataset's folder."""
+        import pyarrow as pa
+        from pyarrow.dataset import dataset as discover
+
+        if not (folder := self.output / dataset).is_dir():
+            return []
+        found = discover(folder, pa.schema([]), "parquet", exclude_invalid_files=True).files
+        paths = {Path(path).relative_to(self.output).as_posix() for path in found}
+        return sorted(paths - self.record.paths())
+
     def is_publishing(self, dataset: str) -> bool:
         pending = read_lock_file(self._pending).datasets.get(dataset)
         current = self.record.datasets.get(dataset)

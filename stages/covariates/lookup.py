@@ -19,8 +19,8 @@ from stages.covariates.tables import table_layers
 from stages.facts.source import read_source
 from stages.models.stored import StoredModel
 from stages.parsing.cells import as_levels, level_key
-from stages.readers.map_covariates import GEOTIFF_SUFFIXES, CovariateFile, CovariateFiles
-from stages.readers.paths import NETCDF_SUFFIXES, suffix_of
+from stages.readers.map_covariates import CovariateFile, CovariateFiles
+from stages.readers.paths import GEOTIFF_SUFFIXES, NETCDF_SUFFIXES, suffix_of
 from stages.tiling.tiles import index_of
 
 _KEY = CovariateFile.block

@@ -40,7 +40,7 @@ class SourceFiles:
     @classmethod
     def of(cls, source: Source, context: Context) -> "SourceFiles":
         def hash_of(path: Path) -> str:
-            return "".join(context.user_files[part] for part in (path, *companions(path)))
+            return "".join(context.user_files.get(part, "") for part in (path, *companions(path)))
 
         parts = {part for path in context.user_files for part in companions(path)}
         sites, shared = None, ""

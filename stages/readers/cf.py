@@ -6,8 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from stages.contract import InputError
-
 Attributes = Mapping[str, Any]
 
 _SINCE = re.compile(
@@ -43,15 +41,6 @@ _METRES = {
     for spelling in spellings.split()
 }
 _LENGTH = re.compile(r"(\d+\.?\d*(?:e[-+]?\d+)?)?[\s*]*([a-z][-a-z_ ]*?)s?")
-_DEFINITIONS: tuple[str, ...] = (
-    "epsg_code",
-    "epsg",
-    "esri_pe_string",
-    "proj4",
-    "proj4_params",
-    "proj4text",
-)
-_DEFINITIONS += ("proj4string", "proj4_string", "proj_params")
 
 
 def unpacked(stored: np.ndarray, attrs: Attributes) -> np.ma.MaskedArray:
@@ -155,31 +144,3 @@ def metres_in(attrs: Attributes) -> float | None:
     found = _LENGTH.fullmatch(str(attrs.get("units", "")).strip().lower())
     metres = found and _METRES.get(found[2].replace(" ", "_"))
     return float(found[1] or 1) * metres if found and metres else None
-
-
-def is_grid_mapping(attrs: Attributes) -> bool:
-    return bool({key.lower() for key in attrs} & {"grid_mapping_name", "crs_wkt", "spatial_ref"})
-
-
-def system_of(attrs: Attributes, metres: float | None, place: str) -> Any:
-    """A grid mapping as a `pyproj.CRS`. `metres` is the length of the coordinates' unit."""
-    from pyproj import CRS
-    from pyproj.exceptions import CRSError
-
-    lowered = {key.lower(): value for key, value in attrs.items()}
-    written = [lowered[key] for key in ("crs_wkt", "spatial_ref", *_DEFINITIONS) if key in lowered]
-    # CF gives the false origin in the unit of the coordinates, and PROJ takes it for metres.
-    origin = {
-        key: float(np.ravel(attrs[key])[0]) * (metres or 1)
-        for key in ("false_easting", "false_northing")
-        if key in attrs
-    }
-    for definition in written:
-        try:
-            return CRS(definition if isinstance(definition, str) else int(definition))
-        except (CRSError, TypeError, ValueError):
-            continue
-    try:
-        return CRS.from_cf({**attrs, **origin})
-    except (CRSError, KeyError, TypeError, ValueError) as error:
-        raise InputError(f"{place} is a grid mapping that PROJ cannot read ({error}).") from None

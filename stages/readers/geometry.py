@@ -6,40 +6,25 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+import shapely
 from numpy.typing import NDArray
 
 from stages.contract import InputError
+from stages.readers.shapes import read_shapes, x_and_y
+from stages.readers.systems import system_name
 from stages.readers.table import Batch, Geometry, Piece, TableFile, text_columns
 
 Floats = NDArray[np.float64]
 
-_POINT, _MULTIPOINT = 1, 4
+_POINT_SIZES = {1: 21, 1001: 29, 2001: 29, 3001: 37, 0x80000001: 29, 0x20000001: 25, 0xA0000001: 33}
+"""The bytes of a point in well-known binary by its type's code: plain, with Z, M or an SRID."""
 _HAS_SRID = 0x20000000
-_HEADER_BYTES = 5
-_POINT_BYTES = 21
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?"
 _WKT = (
     r"(?i)^\s*(?:SRID=(?P<srid>\d{1,6});\s*)?(?:MULTI)?POINT\s*Z?M?\s*\(\s*\(?\s*"
     rf"(?P<x>{_NUMBER})\s+(?P<y>{_NUMBER})(?:\s+[^\s,()]+){{0,2}}\s*\)?\s*\)\s*$"
 )
 _WKT_NAMES = ("geometry", "geom", "the_geom", "wkt", "shape")
-
-
-def system_name(definition: str | None, file: str) -> str | None:
-    """An authority's code for a system given as WKT or PROJJSON, where it has one."""
-    if definition is None:
-        return None
-    from pyproj import CRS
-    from pyproj.exceptions import CRSError
-
-    try:
-        system = CRS(definition).to_2d()
-    except CRSError:
-        raise InputError(f"{file} has a coordinate system that PROJ cannot read.") from None
-    if system.name.startswith("Undefined") or not (system.is_geographic or system.is_projected):
-        return None
-    name = ":".join(system.to_authority() or ()) or system.to_wkt()
-    return "EPSG:4326" if name == "OGC:CRS84" else name  # Here x is always the longitude.
 
 
 def placed(table: TableFile, axes: tuple[str, str], crs: str | None) -> TableFile:
@@ -139,13 +124,17 @@ class _Placed:
 
 
 def _coordinates(batch: Batch, geometry: Geometry, name: str) -> tuple[Floats, Floats]:
-    shapes = batch.cells[geometry.column].combine_chunks()
-    shapes = getattr(shapes, "storage", shapes)  # GeoArrow wraps it in a type of its own.
-    if pa.types.is_struct(shapes.type):
-        x, y = (pc.struct_field(shapes, axis).to_numpy(zero_copy_only=False) for axis in "xy")
-        return x, y
-    is_text = bool(text_columns(pa.schema({"": shapes.type})))
-    x, y, other = _read_wkt(shapes, geometry, name) if is_text else _read_wkb(shapes)
+    """Each point's x and y, which are NaN where it is null, empty or damaged."""
+    cells = batch.cells[geometry.column].combine_chunks()
+    cells = getattr(cells, "storage", cells)  # GeoArrow wraps it in a type of its own.
+    if pa.types.is_struct(cells.type):
+        return x_and_y(cells)
+    if text_columns(pa.schema({"": cells.type})):
+        x, y, other = _read_wkt(cells, geometry, name)
+    elif points := _alike_points(cells):
+        return points
+    else:
+        x, y, other = _read_with_shapely(batch.cells[geometry.column], geometry, name)
     if other.any():
         raise _not_points(f"{name}, row {batch.lines[other][0]},")
     return x, y
@@ -154,7 +143,7 @@ def _coordinates(batch: Batch, geometry: Geometry, name: str) -> tuple[Floats, F
 def _read_wkt(
     shapes: pa.Array, geometry: Geometry, name: str
 ) -> tuple[Floats, Floats, NDArray[np.bool_]]:
-    """As `_read_wkb`. Text that is no shape at all is a missing point."""
+    """Each x and y, and which shapes are no points. Text that is no shape is a missing point."""
     shapes = shapes.cast(pa.string())
     points = pc.extract_regex(shapes, _WKT)
     for srid in pc.unique(pc.struct_field(points, "srid")).to_pylist():
@@ -168,33 +157,43 @@ def _read_wkt(
     return x, y, other.fill_null(False).to_numpy(False) & np.isnan(x)
 
 
-def _read_wkb(shapes: pa.Array) -> tuple[Floats, Floats, NDArray[np.bool_]]:
-    """Each point's x and y, NaN where it is null or empty, and which shapes are no points."""
-    shapes = shapes.cast(pa.large_binary()).fill_null(b"")
-    _, offsets, content = shapes.buffers()
-    edges = np.frombuffer(offsets, np.int64)[shapes.offset : shapes.offset + len(shapes) + 1]
-    # The padding lets a short last shape be read like the others, and masked afterwards.
-    data = np.append(np.frombuffer(content or b"", np.uint8), np.zeros(64, np.uint8))
-    start, filled = edges[:-1], np.diff(edges) >= _POINT_BYTES
-    kind, body = _header(data, start)
-    wrapped = (kind == _MULTIPOINT) & (_numbers(data, start, body, "u4") == 1)
-    start = np.where(wrapped, body + 4, start)
-    kind, body = _header(data, start)
-    x, y = (np.where(filled, _numbers(data, start, body + step, "f8"), np.nan) for step in (0, 8))
-    return x, y, filled & (kind != _POINT)
+def _read_with_shapely(
+    column: pa.ChunkedArray, geometry: Geometry, name: str
+) -> tuple[Floats, Floats, NDArray[np.bool_]]:
+    """Each x and y, and which shapes are no points. A set of one point counts as that point."""
+    shapes = read_shapes(column, geometry.encoding, name)
+    corners, owner = shapely.get_coordinates(shapes, return_index=True)
+    x, y = np.full((2, len(shapes)), np.nan)
+    x[owner], y[owner] = corners.T
+    return x, y, np.bincount(owner, minlength=len(shapes)) > 1
 
 
-def _header(data: NDArray[np.uint8], start: NDArray[np.int64]) -> tuple[np.ndarray, np.ndarray]:
-    """The kind of each shape, whatever its dimensions, and where its body begins."""
-    code = _numbers(data, start, start + 1, "u4")
-    return (code & 0xFFFF) % 1000, start + _HEADER_BYTES + 4 * (code & _HAS_SRID > 0)
+def _alike_points(cells: pa.Array) -> tuple[Floats, Floats] | None:
+    """View well-known binary as an array, if it is all little-endian points of one type.
 
-
-def _numbers(data: NDArray[np.uint8], start: np.ndarray, at: np.ndarray, kind: str) -> np.ndarray:
-    """One number from each shape, in the byte order that the shape's first byte declares."""
-    raw = np.lib.stride_tricks.sliding_window_view(data, np.dtype(kind).itemsize)[at]
-    little, big = (raw.view(order + kind)[:, 0] for order in "<>")
-    return np.asarray(np.where(data[start] == 1, little, big))
+    Nearly every file of points is. A million took 0.014 s in this way, and 1.0 s through Shapely
+    2.2, which makes an object of each.
+    """
+    if cells.type not in (pa.binary(), pa.large_binary()) or cells.null_count == len(cells):
+        return None
+    present = cells.drop_null() if cells.null_count else cells
+    header = present[0].as_py()[:5]
+    code = int.from_bytes(header[1:], "little")
+    size = _POINT_SIZES.get(code) if header[:1] == b"\x01" else None
+    if size is None or pc.min_max(pc.binary_length(present)).as_py() != {"min": size, "max": size}:
+        return None
+    start = 9 if code & _HAS_SRID else 5
+    names, formats = ["order", "code", "x", "y"], ["u1", "<u4", "<f8", "<f8"]
+    offsets = [0, 1, start, start + 8]
+    layout = np.dtype({"names": names, "formats": formats, "offsets": offsets, "itemsize": size})
+    fixed = present.cast(pa.binary(size))
+    points = np.frombuffer(fixed.buffers()[1], layout, len(fixed), fixed.offset * size)
+    if ((points["order"] != 1) | (points["code"] != code)).any():
+        return None
+    x, y = np.full((2, len(cells)), np.nan)
+    rows = cells.is_valid().to_numpy(False) if cells.null_count else slice(None)
+    x[rows], y[rows] = points["x"], points["y"]
+    return x, y
 
 
 def _not_points(place: str) -> InputError:

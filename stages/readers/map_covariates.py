@@ -6,10 +6,8 @@ from typing import Annotated, Any, ClassVar
 from pydantic import Discriminator, Field, Tag
 
 from stages.contract import Settings
-from stages.readers.paths import companions, suffix_of
+from stages.readers.paths import companions
 from stages.readers.reading import OwnFile
-
-GEOTIFF_SUFFIXES = (".tif", ".tiff")
 
 
 class CovariateFile(OwnFile):
@@ -47,13 +45,4 @@ class UsesMapCovariates(Settings):
 def covariate_files(given: CovariateFiles | None, folder: Path) -> list[Path]:
     files = given.values() if isinstance(given, dict) else filter(None, [given])
     paths = [folder / file.path for file in files]
-    return list(dict.fromkeys(part for path in paths for part in (path, *_sidecars(path))))
-
-
-def _sidecars(path: Path) -> list[Path]:
-    """GDAL takes a GeoTIFF's position, system, nodata and mask from these, if they are there."""
-    if suffix_of(path) not in GEOTIFF_SUFFIXES:
-        return companions(path)
-    added = (path.with_name(path.name + suffix) for suffix in (".aux.xml", ".msk"))
-    replaced = map(path.with_suffix, (".tfw", ".TFW", ".tifw", ".wld"))
-    return list(filter(Path.is_file, (*added, *replaced)))
+    return list(dict.fromkeys(part for path in paths for part in (path, *companions(path))))

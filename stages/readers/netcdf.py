@@ -2,7 +2,7 @@
 
 import math
 import threading
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,14 +14,16 @@ import pyarrow as pa
 
 from stages.contract import InputError
 from stages.readers import cf
-from stages.readers.geometry import system_name
+from stages.readers.grid_mappings import is_grid_mapping, mappings_named, system_of
 from stages.readers.header import matching
+from stages.readers.systems import is_rotated, system_name
 from stages.readers.table import SHAPES, Batch, Geometry, TableFile
 
 _CELL_BYTES = 24
 _ONE_THREAD = threading.Lock()  # The NetCDF library is not safe for more.
 LONGITUDE = ("longitude", "degrees_east", "degree_east", "degrees_e", "degree_e", "degreese")
 LATITUDE = ("latitude", "degrees_north", "degree_north", "degrees_n", "degree_n", "degreesn")
+_PLANE_NAMES = (("x", "y"), ("easting", "northing"), ("eastings", "northings"), ("rlon", "rlat"))
 
 Indices = dict[str, np.ndarray]
 """For each dimension, where each row lies along it."""
@@ -184,12 +186,13 @@ def open_netcdf(path: Path, name: str, batch_bytes: int, wanted: Sequence[str]) 
 
 def data_variables(variables: Variables) -> Variables:
     """The variables that hold data, and do not just describe others."""
-    keys = ("bounds", "climatology", "grid_mapping")
+    keys = ("bounds", "climatology")
     helpers = {str(each.attrs.get(key)) for each in variables.values() for key in keys}
+    helpers |= {key for each in variables.values() for key in mappings_named(each.attrs)}
     return {
         key: each
         for key, each in variables.items()
-        if key not in helpers and not cf.is_grid_mapping(each.attrs)
+        if key not in helpers and not is_grid_mapping(each.attrs)
     }
 
 
@@ -244,33 +247,26 @@ def _stations(variables: Variables, rows: Indices) -> Indices:
 def position_of(
     variables: Variables, data: _Variable, asked: list[str], name: str
 ) -> _PositionVariables | None:
-    columns, reached = data_variables(variables), _reached(variables, data.sizes)
-    own = [*asked, *str(data.attrs.get("coordinates", "")).split()]
-    # A file may hold several grids. The data's own comes first.
-    ranked = sorted(columns, key=lambda key: (not columns[key].spread <= reached, key not in own))
-
-    def pair(across: Sequence[str], up: Sequence[str]) -> tuple[str, str] | None:
-        x, y = ([key for key in ranked if columns[key].is_marked(*each)] for each in (across, up))
-        return (x[0], y[0]) if x and y else None
-
-    plane = pair(
-        ["projection_x_coordinate", "grid_longitude"], ["projection_y_coordinate", "grid_latitude"]
-    )
-    plane = plane or (("x", "y") if {"x", "y"} <= columns.keys() else None)
-    lengths = [cf.metres_in(columns[axis].attrs) for axis in plane or ()]
-    metres = lengths[0] if lengths else None
-    system = _grid_mapping(variables, data, metres, name)
-    degrees = pair(LONGITUDE, LATITUDE)
-    if degrees and not (plane and degrees == plane and system is not None and system.is_derived):
-        is_own = system is not None and system.is_geographic and not system.is_derived
-        crs = system_name(system.to_wkt(), name) if is_own else None
-        return _PositionVariables(degrees, Geometry(SHAPES, crs or "EPSG:4326"))
-    if plane is None or (system is None and not (metres and set(plane) <= set(asked))):
+    """The variables that place the data: its longitude and latitude, or else its x and y."""
+    columns = _nearest_first(variables, data, asked)
+    plane, degrees = _plane_axes(columns), degree_axes(columns)
+    if degrees:
+        system = _grid_mapping(variables, data, degrees, name)
+        # A rotated grid's own axes may be labelled as true degrees.
+        if not (system is not None and is_rotated(system) and degrees == plane):
+            is_own = system is not None and system.is_geographic and not is_rotated(system)
+            crs = system_name(system.to_wkt(), name) if is_own else None
+            return _PositionVariables(degrees, Geometry(SHAPES, crs or "EPSG:4326"))
+    if plane is None:
         return None
-    if system is not None and system.is_geographic and system.is_derived:
+    metres, metres_up = (cf.metres_in(columns[axis].attrs) for axis in plane)
+    system = _grid_mapping(variables, data, plane, name)
+    if system is None and not (metres and set(plane) <= set(asked)):
+        return None
+    if system is not None and is_rotated(system):
         return _PositionVariables(plane, Geometry(SHAPES, "EPSG:4326"), rotated=system.to_wkt())
     units = [str(columns[axis].attrs.get("units", "")) for axis in plane]
-    if lengths[0] != lengths[1] or (not metres and any(units) and system.is_projected):
+    if metres != metres_up or (not metres and any(units) and system.is_projected):
         raise InputError(
             f"{name} has {plane[0]} in '{units[0]}' and {plane[1]} in '{units[1]}', which is not "
             "one known unit of length. Convert them to metres."
@@ -279,12 +275,59 @@ def position_of(
     return _PositionVariables(plane, Geometry(SHAPES, crs, metres=metres))
 
 
-def _grid_mapping(variables: Variables, data: _Variable, metres: float | None, name: str) -> Any:
-    """The one that the data names, as `crs` or as `crs: x y`, or else the file's first."""
-    named = str(data.attrs.get("grid_mapping", "")).partition(":")[0].strip()
-    others = (key for key, each in variables.items() if cf.is_grid_mapping(each.attrs))
-    key = named if named in variables else next(others, None)
-    return None if key is None else cf.system_of(variables[key].attrs, metres, f"{name}: '{key}'")
+def _nearest_first(variables: Variables, data: _Variable, asked: list[str]) -> Variables:
+    """The columns, with those of the data's own grid first, since a file may hold several."""
+    columns, reached = data_variables(variables), _reached(variables, data.sizes)
+    own = [*asked, *str(data.attrs.get("coordinates", "")).split()]
+    own += [key for axes in mappings_named(data.attrs).values() for key in axes]
+    ranked = sorted(columns, key=lambda key: (not columns[key].spread <= reached, key not in own))
+    return {key: columns[key] for key in ranked}
+
+
+def degree_axes(columns: Variables) -> tuple[str, str] | None:
+    """The first variables that are marked as a longitude and a latitude."""
+    return _pair(columns, ("standard_name", "units"), LONGITUDE, LATITUDE)
+
+
+def named_axes(columns: Variables, names: Iterable[tuple[str, str]]) -> tuple[str, str] | None:
+    """The first of some pairs of names that the variables have, in any letter case."""
+    spelled = {key.lower(): key for key in reversed(list(columns))}
+    return next(((spelled[x], spelled[y]) for x, y in names if {x, y} <= spelled.keys()), None)
+
+
+def _plane_axes(columns: Variables) -> tuple[str, str] | None:
+    """The variables of a projected or rotated x and y, by the surest sign that the file gives."""
+    across = ("projection_x_coordinate", "grid_longitude")
+    up = ("projection_y_coordinate", "grid_latitude")
+    return (
+        _pair(columns, ("standard_name",), across, up)
+        or _pair(columns, ("axis", "_CoordinateAxisType"), ("x", "geox"), ("y", "geoy"))
+        or named_axes(columns, _PLANE_NAMES)
+    )
+
+
+def _pair(
+    columns: Variables, keys: Sequence[str], across: Sequence[str], up: Sequence[str]
+) -> tuple[str, str] | None:
+    """The first variables that have a mark of x and a mark of y in one of the attributes `keys`."""
+    marks = {name: {str(v.attrs.get(key)).lower() for key in keys} for name, v in columns.items()}
+    x, y = ([name for name in columns if marks[name] & {*each}] for each in (across, up))
+    return (x[0], y[0]) if x and y else None
+
+
+def _grid_mapping(variables: Variables, data: _Variable, axes: tuple[str, str], name: str) -> Any:
+    """The system of some axes, as a `pyproj.CRS` or None.
+
+    The data may name one grid mapping, as `crs`, or one for each pair of axes, as `crs: x y`.
+    If it names none, the file's first that could be in the axes' unit is taken.
+    """
+    named = {key: own for key, own in mappings_named(data.attrs).items() if key in variables}
+    keys = [key for key, own in named.items() if not own or {*own} & {*axes}]
+    metres = cf.metres_in(variables[axes[0]].attrs)
+    if not named:
+        keys = [key for key, each in variables.items() if is_grid_mapping(each.attrs)]
+    systems = (system_of(variables[key].attrs, metres, f"{name}: '{key}'") for key in keys)
+    return next((each for each in systems if not (metres and each.is_geographic)), None)
 
 
 @contextmanager

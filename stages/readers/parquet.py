@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from stages.contract import InputError
-from stages.readers.geometry import system_name
+from stages.readers.systems import system_name
 from stages.readers.table import Batch, Geometry, TableFile, text_columns
 
 _BUFFER_BYTES = 2**20  # Without a buffer, Arrow reads each column of a row group whole.
@@ -21,6 +21,7 @@ _CELL_BYTES = 12
 _PERIOD = "pandas.period"
 # What pandas called its frequencies before 2.2.
 _OLD_FREQUENCIES = {"A": "Y", "H": "h", "T": "min", "S": "s", "L": "ms", "U": "us", "N": "ns"}
+_POINT_CODES = (1, 4)  # Well-known binary's points and multipoints.
 _PANDAS_INDEX = "__index_level_"
 
 
@@ -55,7 +56,7 @@ def open_parquet(path: Path, name: str, batch_bytes: int) -> TableFile:
     spans = _spans([group.num_rows for group in groups], batch_rows)
     pieces = tuple(_RowGroups(path, name, span, row, batch_rows) for span, row in spans)
     columns = tuple(column for column in names if not column.startswith(_PANDAS_INDEX))
-    geometry = _geometry_of(schema, name)
+    geometry = _geoparquet_geometry(schema, name) or _typed_geometry(footer, name)
     return TableFile(name, columns, pieces, True, geometry, text_columns=text_columns(schema))
 
 
@@ -115,7 +116,7 @@ def _opened(path: Path, name: str) -> Iterator[pq.ParquetFile]:
         ) from error
 
 
-def _geometry_of(schema: pa.Schema, name: str) -> Geometry | None:
+def _geoparquet_geometry(schema: pa.Schema, name: str) -> Geometry | None:
     if (text := (schema.metadata or {}).get(b"geo")) is None:
         return None
     try:
@@ -123,12 +124,44 @@ def _geometry_of(schema: pa.Schema, name: str) -> Geometry | None:
         column = facts["primary_column"]
         own = facts["columns"][column]
         crs = own.get("crs", "OGC:CRS84")  # An absent key means degrees, and null means unknown.
-        kinds = own.get("geometry_types") or ["Point"]
-        readable = own["encoding"] in ("WKB", "point")
+        encoding, edges = own["encoding"].lower(), (own.get("edges") or "planar").lower()
+        kinds = own.get("geometry_types") or ["Point" if encoding == "wkb" else encoding]
+        points = any("point" in kind.lower() for kind in kinds)
     except (ValueError, KeyError, TypeError, AttributeError):
         raise InputError(f"{name} has damaged GeoParquet metadata. Export it again.") from None
     if column not in schema.names:  # Tools that drop a column often keep the metadata.
         return None
     definition = json.dumps(crs) if isinstance(crs, dict) else crs
-    points = readable and any("Point" in kind for kind in kinds)
-    return Geometry(column, system_name(definition, name), points)
+    return Geometry(column, system_name(definition, name), points, encoding=encoding, edges=edges)
+
+
+def _typed_geometry(footer: pq.FileMetaData, name: str) -> Geometry | None:
+    """The first column of Parquet's own type GEOMETRY or GEOGRAPHY, which needs no metadata."""
+    for column in map(footer.schema.column, range(footer.num_columns)):
+        if column.physical_type != "BYTE_ARRAY" or column.path != column.name:
+            continue
+        if not str(column.logical_type).startswith(("Geometry", "Geography")):
+            continue
+        facts = json.loads(column.logical_type.to_json())
+        edges = facts.get("algorithm", "spherical") if facts["Type"] == "Geography" else "planar"
+        crs = facts.get("crs") or "OGC:CRS84"
+        if isinstance(crs, dict):
+            crs = json.dumps(crs)
+        elif crs.startswith("projjson:"):
+            key = crs.removeprefix("projjson:").encode()
+            crs = (footer.metadata or {}).get(key, b"").decode(errors="replace")
+        crs = None if crs == "srid:0" else re.sub("^srid:", "EPSG:", crs)
+        return Geometry(
+            column.name, system_name(crs, name), _has_points(footer, column), edges=edges
+        )
+    return None
+
+
+def _has_points(footer: pq.FileMetaData, column: pq.ColumnSchema) -> bool:
+    """Whether the statistics of a column of geometries list points, or list no types at all."""
+    index = [footer.schema.column(i).path for i in range(footer.num_columns)].index(column.path)
+    groups = (
+        footer.row_group(i).column(index).geo_statistics for i in range(footer.num_row_groups)
+    )
+    codes = [code for each in groups if each for code in each.geospatial_types or ()]
+    return not codes or any(code % 1000 in _POINT_CODES for code in codes)

@@ -14,18 +14,40 @@ SHEET_SUFFIXES = (".xlsx", ".xlsm", ".xls", ".ods")
 PARQUET_SUFFIXES = (".parquet", ".pq", ".geoparquet")
 VECTOR_SUFFIXES = (".shp", ".gpkg", ".geojson", ".geojsonl", ".json", ".zip")
 NETCDF_SUFFIXES = (".nc", ".nc4")
+GEOTIFF_SUFFIXES = (".tif", ".tiff")
 SPATIAL_SUFFIXES = (*PARQUET_SUFFIXES, *VECTOR_SUFFIXES, *NETCDF_SUFFIXES)
 """The formats that may declare a coordinate system."""
 TABLE_SUFFIXES = (*TEXT_SUFFIXES, *SHEET_SUFFIXES, *PARQUET_SUFFIXES, *NETCDF_SUFFIXES)
 
 # In a folder, these are usually notes, settings and the archives that the rest came from.
 _FOLDER_SUFFIXES = {*TEXT_SUFFIXES, *SHEET_SUFFIXES, *SPATIAL_SUFFIXES} - {".txt", ".json", ".zip"}
-_COMPANIONS = (".dbf", ".shx", ".prj", ".cpg")
-_BESIDE_A_SHAPEFILE = (*_COMPANIONS, ".qix", ".qmd", ".qpj", ".sbn", ".sbx", ".xml", ".geojson")
+_GEOTIFF_SIDE_FILES = (
+    ".tfw",
+    ".tifw",
+    ".tiffw",
+    ".wld",
+    ".tab",
+    ".aux",
+    ".aux.xml",
+    ".xml",
+    ".msk",
+)
+_SHAPEFILE_PARTS = (".dbf", ".shx", ".prj", ".cpg")
+_BESIDE_A_SHAPEFILE = (
+    *_SHAPEFILE_PARTS,
+    ".qix",
+    ".qmd",
+    ".qpj",
+    ".sbn",
+    ".sbx",
+    ".xml",
+    ".geojson",
+)
 _LOCK_PREFIX = "~$"  # Excel keeps such a file beside each open workbook.
 _TEMPORARY_FOLDERS = ("_temporary", "__MACOSX")
 _OUTPUT_MARKERS = ("catalog.lock.json", ".haarcast")
 _OUTPUT_PART = re.compile(r"part-\d{5,}\.parquet")
+_URL = re.compile(r"([a-z][a-z0-9+.-]+::?)+/|/vsi[a-z0-9_]+/", re.IGNORECASE)
 _YEAR = re.compile(r"(?<!\d)(?:1[89]|20)\d\d(?!\d)")
 _YEAR_FOLDER = re.compile(r"year=(\d{1,4})")
 
@@ -34,6 +56,8 @@ def find_files(entries: Iterable[str], folder: Path) -> list[Path]:
     """The files that some paths, folders or patterns name, each once, in name order."""
     found: dict[Path, Path] = {}
     for entry in entries:
+        if not (folder / entry).exists():
+            require_local(entry)
         matches = _matches(Path(entry).expanduser(), folder)
         if not matches:
             raise InputError(
@@ -45,13 +69,48 @@ def find_files(entries: Iterable[str], folder: Path) -> list[Path]:
     return sorted(found.values(), key=lambda path: display_name(path, folder))
 
 
+def require_local(path: str | PurePath) -> None:
+    """Refuse a URL, which would pass for a folder named `s3:`. A `Path` keeps only one slash."""
+    if _URL.match(path.as_posix() if isinstance(path, PurePath) else path.strip()):
+        raise InputError(
+            f"'{path}' is a URL, and haarcast reads and writes only local paths. "
+            "Use a local or mounted folder, and copy the files to or from there."
+        )
+
+
 def companions(path: Path) -> list[Path]:
-    """The other files that make up a shapefile."""
-    if suffix_of(path) != ".shp":
-        return []
-    spellings = ((suffix, suffix.upper()) for suffix in _COMPANIONS)
+    """The other files that GDAL reads with this one, where they exist.
+
+    GDAL could list a GeoTIFF's itself, but loading it would slow every command.
+    """
+    suffix = suffix_of(path)
+    if suffix == ".shp":
+        return _shapefile_parts(path)
+    if suffix == ".gpkg":
+        return _write_ahead_log(path)
+    return _geotiff_side_files(path) if suffix in GEOTIFF_SUFFIXES else []
+
+
+def _shapefile_parts(path: Path) -> list[Path]:
+    spellings = ((suffix, suffix.upper()) for suffix in _SHAPEFILE_PARTS)
     found = (next(filter(Path.is_file, map(path.with_suffix, each)), None) for each in spellings)
     return [file for file in found if file]
+
+
+def _write_ahead_log(path: Path) -> list[Path]:
+    """While an editor has a GeoPackage open, SQLite keeps the saved edits in a second file."""
+    log = Path(f"{path.resolve() if path.is_symlink() else path}-wal")
+    try:
+        return [log] if log.stat().st_size else []  # A reader alone leaves an empty one.
+    except OSError:
+        return []
+
+
+def _geotiff_side_files(path: Path) -> list[Path]:
+    """The files that may give its position, system, nodata or mask, in any letter case."""
+    bases = path.stem.lower(), path.name.lower()
+    names = {base + ending for base in bases for ending in _GEOTIFF_SIDE_FILES}
+    return sorted(file for file in path.parent.glob("*") if file.name.lower() in names)
 
 
 def display_name(path: Path, folder: Path) -> str:

@@ -75,6 +75,10 @@ class Geometry:
     may_be_points: bool = True
     metres: float | None = None
     """The length of the coordinates' unit, where the file states it apart from their system."""
+    encoding: str = "WKB"
+    """Or the name that GeoParquet gives to its nested lists, such as `multipolygon`."""
+    edges: str = "planar"
+    """Or `spherical`, or the name of a way to find geodesics on the ellipsoid."""
 
 
 @dataclass(frozen=True)

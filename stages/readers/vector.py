@@ -3,6 +3,7 @@
 import json
 import re
 import struct
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -15,13 +16,14 @@ import pyarrow.compute as pc
 
 from stages.contract import InputError
 from stages.readers.archives import LAYER_SUFFIXES, members_of, opened_zip
-from stages.readers.geometry import system_name
 from stages.readers.header import matching
 from stages.readers.paths import companions, suffix_of
 from stages.readers.reading import Reading
+from stages.readers.systems import system_name
 from stages.readers.table import SHAPES, Batch, Geometry, TableFile
 
 _CELL_BYTES = 24
+_LAST_PLAIN_TYPE = 7
 _ID = "id"
 _ID_KEY = re.compile(rb'"id"\s*:')
 _ZONE = r"(Z|[+-]\d\d(:?\d\d)?)$"
@@ -65,6 +67,9 @@ class _Layer:
                 read = [self._column(cells, shapes if n == SHAPES else n, row) for n in columns]
                 table = pa.table(read, names=list(columns))
                 self._require_text(table)
+                if SHAPES in columns and _may_have_curves(table[SHAPES]):
+                    straight = self._straightened(cells.column(0))
+                    table = table.set_column(list(columns).index(SHAPES), SHAPES, straight)
                 yield Batch(table, np.arange(row, row + len(table)))
                 row += len(table)
 
@@ -78,11 +83,29 @@ class _Layer:
             return pc.replace_substring_regex(column, _ZONE, "").cast(pa.timestamp("ms"))
         return column
 
+    def _straightened(self, feature_ids: pa.Array) -> pa.Array:
+        """Read the shapes again one by one, as GDAL then turns each curve into short lines."""
+        from pyogrio.raw import read
+
+        fids = feature_ids.to_numpy()
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Measured")
+            shapes = read(self.address, self.layer, columns=[], fids=fids, force_2d=True)[2]
+        return pa.array(shapes, pa.large_binary())
+
     def _require_text(self, table: pa.Table) -> None:
         try:
             table.validate(full=True)
         except pa.ArrowInvalid:
             raise _unknown_encoding(self.name, self.block) from None
+
+
+def _may_have_curves(shapes: pa.ChunkedArray) -> bool:
+    """Whether any shape's type, in the header of its well-known binary, is past the plain ones."""
+    binary = shapes.combine_chunks()
+    headers = pc.unique(pc.binary_slice(getattr(binary, "storage", binary), 0, 5)).drop_null()
+    codes = (int.from_bytes(h[1:], "little" if h[0] else "big") for h in headers.to_pylist() if h)
+    return any((code & 0xFFFF) % 1000 > _LAST_PLAIN_TYPE for code in codes)
 
 
 def open_vector(path: Path, name: str, batch_bytes: int, reading: Reading) -> TableFile:

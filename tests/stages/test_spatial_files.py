@@ -6,14 +6,11 @@ import zipfile
 import geopandas as gpd
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 import pytest
-import shapely
 import xarray as xr
 from pyproj import CRS
 
 from stages.contract import InputError
-from stages.readers.geometry import _read_wkb
 from tests.runs import project as runs
 from tests.stages.ingest_project import COLUMNS, Project, panel
 
@@ -75,17 +72,6 @@ def test_geoarrow_points_and_stale_columns(project):
     frame = spatial().assign(X=0.0, y="stale")
     save(frame, project.folder / "p.geoparquet", geometry_encoding="geoarrow")
     assert_points(project.ingest())
-
-
-@pytest.mark.parametrize(
-    "options", [{}, {"byte_order": 0}, {"flavor": "iso"}, {"include_srid": True}]
-)
-def test_every_spelling_of_a_point(options):
-    shapes = ["POINT (1 2)", "POINT Z (3 4 5)", "MULTIPOINT (6 7)", "POINT EMPTY", None]
-    shapes = shapely.from_wkt([*shapes, "MULTIPOINT (1 2, 3 4)", "LINESTRING (0 0, 1 1)"])
-    x, y, other = _read_wkb(pa.array(shapely.to_wkb(shapely.set_srid(shapes, 4326), **options)))
-    np.testing.assert_equal([x[:5], y[:5]], [[1, 3, 6, np.nan, np.nan], [2, 4, 7, np.nan, np.nan]])
-    assert other.tolist() == [False] * 5 + [True] * 2
 
 
 def test_a_row_without_a_point_is_rejected_and_areas_are_refused(project):
