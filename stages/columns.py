@@ -6,6 +6,9 @@ from stages.contract import Column
 
 LAST_YEAR = 9999
 
+STANDARD_ERROR, ORIGINAL_ERROR = "standard_error", "original_standard_error"
+"""A row's own error on the model's scale and in the source's units, where the source states one."""
+
 POSITION = (
     Column("x", "First coordinate, in the source's system", "coordinate"),
     Column("y", "Second coordinate, in the source's system", "coordinate"),

@@ -22,6 +22,12 @@ _GROUPS_PER_BATCH = 8
 
 def write_table(table: pa.Table, path: Path) -> None:
     """Write a table so that equal content gives equal bytes, and no partial file is seen."""
+    write_scratch_table(table, path)
+    start_writing_out(path)
+
+
+def write_scratch_table(table: pa.Table, path: Path) -> None:
+    """Write a table that will not be published, and so need never leave the page cache."""
     text = [field.name for field in table.schema if pa.types.is_string(field.type)]
     with written_aside(path) as aside:
         pq.write_table(
@@ -35,7 +41,6 @@ def write_table(table: pa.Table, path: Path) -> None:
             use_dictionary=[name for name in text if name != "site"],  # Sites rarely repeat.
             write_statistics=[name for name in table.column_names if name not in text],
         )
-        start_writing_out(aside)
 
 
 def open_parquet(path: Path) -> pq.ParquetFile:

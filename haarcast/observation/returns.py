@@ -58,13 +58,30 @@ def return_bounds(censored: Sides, base: BaseSums) -> tuple[Sides, Bools]:
     return (censored + below - above).astype(np.int8), np.abs(censored) + below + above > 1
 
 
-def total_return(mean: Floats, surface: Floats, noise: Floats) -> tuple[Floats, Floats]:
-    """Give the mean and sd of the sum of some steps' returns, from arrays of (places, steps).
+def base_variances(site: Ints, level_error: Floats, sites: int) -> Floats:
+    """Give the error variance of each site's mean level, from the errors of its rows' levels.
 
-    `surface` and `noise` are variances. The surface's errors are added as if they always went the
-    same way, which they largely do, so the sd is an upper bound.
+    >>> base_variances(np.array([0, 0, 1]), np.array([3.0, 4.0, 2.0]), 3)
+    array([6.25, 4.  , 0.  ])
     """
-    return mean.sum(axis=1), np.sqrt(np.sqrt(surface).sum(axis=1) ** 2 + noise.sum(axis=1))
+    order = np.argsort(level_error)  # Rounding would otherwise depend on the order of the rows.
+    sums = np.bincount(site[order], level_error[order] ** 2, sites)
+    return np.asarray(sums / np.maximum(np.bincount(site, minlength=sites), 1) ** 2)
+
+
+def return_errors(level_error: Floats, base_variance: Floats) -> Floats:
+    """Give each return's standard error. The errors of its price and its base are independent."""
+    return np.sqrt(level_error**2 + base_variance)
+
+
+def total_sd(surface_variance: Floats, noise_variance: Floats) -> Floats:
+    """Give the sd of the sum of some steps' returns, from arrays of shape (places, steps).
+
+    The surface's errors are added as if they always went the same way, which they largely do, so
+    this is an upper bound.
+    """
+    surface = np.sqrt(surface_variance).sum(axis=1)
+    return np.asarray(np.sqrt(surface**2 + noise_variance.sum(axis=1)))
 
 
 def _fixed_logs(price: Floats) -> tuple[Ints, Ints]:

@@ -106,13 +106,13 @@ class Comparison:
 
     @cached_property
     def _between_places(self) -> tuple[Floats, Floats]:
-        """Likewise from the steps that go to another place, and their length."""
+        """The noise of each row's group from steps between different places, and their length."""
         length = np.hypot(np.diff(self._x[self._rows]), np.diff(self._y[self._rows]))
         steps = np.abs(np.diff(self._number)) * (length > 0)
         return _SD_PER_STEP * self._median_step(steps, self._rounding), self._median_step(length, 0)
 
     def _median_step(self, steps: Floats, tie: float) -> Floats:
-        """For each row, that of its group's steps which are not ties. Infinite if all are."""
+        """Give each row the median of its group's steps without ties, or infinity if all tie."""
         medians = []
         for start, size in zip(self._starts.tolist(), self._sizes.tolist(), strict=True):
             own = steps[start : start + size - 1]
@@ -130,7 +130,7 @@ class Comparison:
         return np.asarray((self._number[distinct] - middle)[back])
 
     def _widened(self, scale: Floats, position: Ints, near: Ints, distance: Floats) -> Floats:
-        """Differences grow about as the root of distance, so far neighbours widen the scale."""
+        """Widen the scale where neighbours are far: differences grow as the root of distance."""
         half = NEIGHBOURS // 2
         theirs = self._tree.around(near[:, half:].ravel(), half)[1][:, -1].reshape(len(near), -1)
         reach, spacing = distance[:, half - 1], np.median(theirs, axis=1)

@@ -2,7 +2,8 @@
 
 A row whose site has an earlier one is judged by its change, against the neighbours' changes over
 the same two years. A site that has always been dear then looks like any other. Rows with no
-usable record are judged by their level.
+usable record are judged by their level. A row that states a large error of its own may lie further
+out than others.
 """
 
 from collections.abc import Callable, Iterator
@@ -27,36 +28,36 @@ _RARE = 0.01
 """Up to this share of negative values or zeros may be codes, and not the data's nature."""
 
 
-class Doubts(NamedTuple):
+class Outliers(NamedTuple):
     """Some rows, how far each lies above what was expected, and that in standard deviations."""
 
     rows: Ints
     excess: Floats
     score: Floats
 
-    def select(self, which: Bools) -> "Doubts":
-        return Doubts(self.rows[which], self.excess[which], self.score[which])
+    def select(self, which: Bools) -> "Outliers":
+        return Outliers(self.rows[which], self.excess[which], self.score[which])
 
 
-NO_DOUBTS = Doubts(np.empty(0, np.int64), np.empty(0), np.empty(0))
+NO_OUTLIERS = Outliers(np.empty(0, np.int64), np.empty(0), np.empty(0))
 
 
 class GrossErrors(NamedTuple):
-    """All but `wrong` concern returns alone."""
+    """The outliers that were found, by kind. All but `wrong` occur only among returns."""
 
-    wrong: Doubts
+    wrong: Outliers
     """Wrong values, or for returns wrong prices."""
-    wrong_base: Doubts = NO_DOUBTS
+    wrong_base: Outliers = NO_OUTLIERS
     """Returns that start from a wrong price that is not itself a row."""
-    spoiled: Doubts = NO_DOUBTS
+    spoiled: Outliers = NO_OUTLIERS
     """Returns that start from any wrong price, with that price's excess."""
-    shifts: Doubts = NO_DOUBTS
+    shifts: Outliers = NO_OUTLIERS
     """Extreme returns to a price that then stays."""
 
 
 @dataclass(frozen=True)
 class _Records:
-    """The rows as sites' records. For returns, the prices that they start from are appended."""
+    """The rows linked into each site's history. For returns, the base prices are appended."""
 
     x: Floats
     y: Floats
@@ -82,7 +83,10 @@ class _Records:
         return Comparison(self.x, self.y, level, self.year, _rounding(level))
 
     def changes(self, change: Floats, level: Floats) -> Comparison:
-        """Of the first rows, as many as there are changes. `level` shows what is rounding."""
+        """Compare the changes of the first rows, each among those over the same two years.
+
+        The size of `level` tells which differences are only rounding.
+        """
         earlier, year = self.earlier[: len(change)], self.year[: len(change)]
         padded = np.full(len(self.year), np.nan)
         padded[: len(change)] = np.where(earlier < 0, np.nan, change)
@@ -91,7 +95,7 @@ class _Records:
         return Comparison(self.x, self.y, padded, years, _rounding(level))
 
     def change_scores(self, changes: Comparison, rows: Ints) -> Floats:
-        """A site whose other changes are wild gets a wider scale."""
+        """Score some rows' changes. A site whose other changes are large gets a wider scale."""
         sizes = np.abs(changes.gaps(self.around(rows)))
         # The larger of the two adjacent changes may be the other side of the same error.
         adjacent = np.minimum(sizes[:, RECORD_SPAN - 1], sizes[:, RECORD_SPAN + 1])
@@ -103,7 +107,10 @@ class _Records:
 
 
 def find_gross_errors(rows: SiteRows, threshold: float, may_be_skewed: bool) -> GrossErrors:
-    """The rows must hold no copies. `may_be_skewed` is false for values that are logs already."""
+    """Find the values that lie over `threshold` robust standard deviations from those expected.
+
+    The rows must hold no copies. `may_be_skewed` is false for values that are logs already.
+    """
     if rows.log_price is not None:
         return _among_returns(rows, rows.log_price, threshold)
     earlier = rows.earlier()
@@ -115,14 +122,16 @@ def find_gross_errors(rows: SiteRows, threshold: float, may_be_skewed: bool) -> 
         return records.changes(value - value[earlier.clip(0)], value)
 
     changes, levels = changes_of(rows.value), records.levels(rows.value)
-    jumps = confirm.extremes(changes, changes_of, records.change_scores)
+    errors = rows.standard_error
+    change_errors = None if errors is None else np.hypot(errors, errors[earlier.clip(0)])
+    jumps = confirm.extremes(changes, changes_of, records.change_scores, change_errors)
     blamed = _blame(records, changes, lambda: levels, jumps)[0]
     alone = ~changes.judges(np.arange(len(rows))) & ~changes.judges(records.later)
     if not alone.any():
         return GrossErrors(blamed)
-    odd = confirm.extremes(levels, records.levels, Comparison.scores, alone)
+    odd = confirm.extremes(levels, records.levels, Comparison.scores, errors, alone)
     odd = odd.select(~levels.is_echoed(odd.rows)) if len(odd.rows) else odd
-    return GrossErrors(Doubts(*map(np.concatenate, zip(blamed, odd, strict=True))))  # type: ignore[arg-type]
+    return GrossErrors(Outliers(*map(np.concatenate, zip(blamed, odd, strict=True))))  # type: ignore[arg-type]
 
 
 def _among_returns(rows: SiteRows, log_price: Floats, threshold: float) -> GrossErrors:
@@ -137,7 +146,7 @@ def _among_returns(rows: SiteRows, log_price: Floats, threshold: float) -> Gross
     changes_of = partial(records.changes, level=log_price)
     changes = changes_of(rows.value)
     confirm = _Confirmation(rows, threshold, may_be_skewed=False)
-    jumps = confirm.extremes(changes, changes_of, records.change_scores)
+    jumps = confirm.extremes(changes, changes_of, records.change_scores, rows.standard_error)
 
     def levels() -> Comparison:
         return records.levels(np.append(log_price, (log_price - rows.value)[opening]))
@@ -159,9 +168,9 @@ def _rounding(level: Floats) -> float:
 
 
 def _blame(
-    records: _Records, changes: Comparison, levels: Callable[[], Comparison], jumps: Doubts
-) -> tuple[Doubts, Doubts]:
-    """The wrong rows behind some extreme changes, and the changes that are lasting shifts.
+    records: _Records, changes: Comparison, levels: Callable[[], Comparison], jumps: Outliers
+) -> tuple[Outliers, Outliers]:
+    """Find the wrong rows behind some extreme changes, and the changes that are lasting shifts.
 
     Of a change's two ends, the one further from the rest of the record is at fault, provided that
     the record ends or comes back there. If they are as far, the neighbours' levels decide.
@@ -191,12 +200,12 @@ def _blame(
     excess, score = (
         np.bincount(owner, each) / np.bincount(owner) for each in (signed, jumps.score[~lasting])
     )
-    return Doubts(rows, excess, score), jumps.select(lasting)
+    return Outliers(rows, excess, score), jumps.select(lasting)
 
 
 @dataclass(frozen=True)
 class _Confirmation:
-    """A row is extreme only if it stays so on a log scale, and given its covariates."""
+    """Confirms outliers: a row must stay extreme on a log scale, and given its covariates."""
 
     rows: SiteRows
     threshold: float
@@ -207,44 +216,68 @@ class _Confirmation:
         comparison: Comparison,
         compare: Callable[[Floats], Comparison],
         score: Callable[[Comparison, Ints], Floats],
+        errors: Floats | None,
         eligible: Bools | None = None,
-    ) -> Doubts:
+    ) -> Outliers:
+        """Find the extreme rows. `errors` are the standard errors of the numbers compared."""
         rows = comparison.shortlist(self.threshold)
         rows = rows[
             (self.rows.censored[rows] == 0) & (True if eligible is None else eligible[rows])
         ]
         rows = rows[np.abs(comparison.scores(rows)) > self.threshold]
         if not len(rows):
-            return NO_DOUBTS
+            return NO_OUTLIERS
         scores, sign = np.abs(score(comparison, rows)), np.sign(comparison.gaps(rows))
         for value, weight in self._other_views(rows):
             scores = np.minimum(scores, weight * sign * score(compare(value), rows))
+        if errors is not None:
+            scores = _given_errors(
+                scores, comparison.gaps(rows), errors[rows], float(np.median(errors))
+            )
         extreme = (scores > self.threshold) & ~self._marks_its_category(rows)
-        return Doubts(rows, comparison.gaps(rows), scores).select(extreme)
+        return Outliers(rows, comparison.gaps(rows), scores).select(extreme)
 
-    def _other_views(self, doubted: Ints) -> Iterator[tuple[Floats, float]]:
-        """Each with a factor for its scores. Logs flatter high errors among symmetric values."""
+    def _other_views(self, suspect: Ints) -> Iterator[tuple[Floats, float]]:
+        """Give the values as logs and less the covariates' effects, each with a factor for scores.
+
+        Among symmetric values a log makes high errors look small, so its scores count double.
+        """
         views = [(self.rows.value, 1.0)]
         if self.may_be_skewed and (logs := _logs(self.rows.value)) is not None:
             below, above = np.diff(np.quantile(self.rows.value, [0.05, 0.5, 0.95]))
             views.append((logs, 1.0 if above >= _SKEWED * below else 2.0))
             yield views[-1]
         if self.rows.categorical:
-            trusted = np.delete(np.arange(len(self.rows)), doubted)
+            trusted = np.delete(np.arange(len(self.rows)), suspect)
             for value, weight in views:
                 yield value - self.rows.covariate_effects(value, trusted), weight
 
-    def _marks_its_category(self, doubted: Ints) -> Bools:
-        """Where half of a category is doubted, the category is the likelier cause."""
-        marks = np.zeros(len(doubted), bool)
+    def _marks_its_category(self, suspect: Ints) -> Bools:
+        """Tell which outliers make up half of their category, which then explains them."""
+        marks = np.zeros(len(suspect), bool)
         for column in self.rows.covariates.T[list(self.rows.categorical)].astype(np.int64):
-            own = column[doubted]
+            own = column[suspect]
             marks |= 2 * np.bincount(own)[own] >= np.bincount(column)[own]
         return marks
 
 
+def _given_errors(scores: Floats, gaps: Floats, errors: Floats, typical: float) -> Floats:
+    """Lower the scores of rows whose own errors are large.
+
+    The spread among neighbours holds a typical error already, so only the variance beyond that is
+    added to it. No row is further out than its gap over its own error.
+
+    >>> _given_errors(np.full(3, 10.0), np.full(3, 30.0), np.array([0, 3, 5]), 3.0)
+    array([10., 10.,  6.])
+    """
+    with np.errstate(divide="ignore", invalid="ignore"):
+        variance = (gaps / scores) ** 2 + np.maximum(errors**2 - typical**2, 0)
+        lowered = np.abs(gaps) / np.maximum(np.sqrt(variance), errors)
+    return np.fmin(scores, lowered)
+
+
 def _logs(value: Floats) -> Floats | None:
-    """None unless the values are of a kind that is never negative."""
+    """Take the logs of values that are hardly ever negative, or else give None."""
     positive = value[value > 0]
     if np.mean(value < 0) > _RARE or not len(positive):
         return None

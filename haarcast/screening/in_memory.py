@@ -75,7 +75,10 @@ def _verdicts(
     order = order[~np.isin(order, misplaced["row"])]
     own, kinds = data.select(order), tuple(each.levels is not None for each in covariates)
     site, exact = distinct(as_places(own.x, own.y))[0], np.zeros(len(own), np.int64)
-    rows = SiteRows(own.x, own.y, own.year, site, own.value, exact, columns[order], kinds)
+    errors = own.precision**-0.5 if np.isfinite(own.precision).any() else None
+    rows = SiteRows(
+        own.x, own.y, own.year, site, own.value, exact, columns[order], kinds, standard_error=errors
+    )
     found = Screen(threshold).in_tiles(rows, Tile.at(domain), tiles)
     found = found.assign(row=order[found["row"]])
     return pd.concat([found, misplaced, _strays(np.flatnonzero(mistimed), Fault.STRAY_YEAR)])
@@ -101,12 +104,12 @@ def _places(data: Observations, rows: Ints) -> pd.DataFrame:
 
 
 def _stored_order(data: Observations, codes: Ints, columns: Floats) -> Ints:
-    """By year and Morton code. Only the rows that tie in those pay for a sort by all else."""
+    """Order the rows by year and Morton code, and those that tie by all their other columns."""
     order = np.lexsort((codes, data.year))
     repeats = (np.diff(codes[order]) == 0) & (np.diff(data.year[order]) == 0)
     tied = np.append(repeats, False) | np.append(False, repeats)
     rows = order[tied]
-    keys = (*columns.T[::-1], data.value, data.y, data.x, codes, data.year)
+    keys = (data.precision, *columns.T[::-1], data.value, data.y, data.x, codes, data.year)
     order[tied] = rows[np.lexsort([key[rows] for key in keys])]
     return order
 

@@ -33,6 +33,8 @@ class SiteRows:
     categorical: tuple[bool, ...]
     log_price: Floats | None = None
     """If the values are yearly returns, the level that each leads to, in the same units."""
+    standard_error: Floats | None = None
+    """Each value's own measurement error, if the rows state one."""
 
     def __len__(self) -> int:
         return len(self.value)
@@ -46,7 +48,7 @@ class SiteRows:
         return _repeats(self.x, self.y, self.year)
 
     def copies(self) -> tuple[Bools, Ints]:
-        """Which rows are copies, and how many equal rows come before each.
+        """Tell which rows are copies, and how many equal rows come before each.
 
         The multiplicities in a site's year are divided by their greatest common divisor. That
         undoes a file read twice, and leaves honest ties among many readings.
@@ -54,7 +56,8 @@ class SiteRows:
         same_site = self._repeats_place() & _repeats(self.site)
         if not same_site.any():
             return same_site, np.zeros(len(self), np.int64)
-        same = same_site & _repeats(self.value, self.censored, *self.covariates.T)
+        errors = () if self.standard_error is None else (self.standard_error,)
+        same = same_site & _repeats(self.value, self.censored, *self.covariates.T, *errors)
         starts, run = np.flatnonzero(~same), np.cumsum(~same) - 1
         sizes, opens_site = np.diff(starts, append=len(self)), ~same_site[starts]
         divisor = np.gcd.reduceat(sizes, np.flatnonzero(opens_site))[np.cumsum(opens_site) - 1]
@@ -62,7 +65,10 @@ class SiteRows:
         return rank >= (sizes // divisor)[run], rank
 
     def mixed_order(self) -> Ints:
-        """Shuffles the rows at each place. Stored by value, the lowest would be the nearest."""
+        """Give an order that shuffles the rows at each place.
+
+        They are stored by value, so a search for neighbours would always find the lowest first.
+        """
         order, stacked = np.arange(len(self)), self._repeats_place()
         tied = np.flatnonzero(stacked | np.roll(stacked, -1))
         if len(tied):
@@ -70,7 +76,7 @@ class SiteRows:
         return order
 
     def earlier(self) -> Ints:
-        """The row of each one's site in its last year before, or `FIRST` or `AMBIGUOUS`."""
+        """Find the previous row of each row's site, or else `FIRST` or `AMBIGUOUS`."""
         return _link(self.site, self.year, self.site.max() + 1)
 
     def covariate_effects(self, value: Floats, trusted: Ints) -> Floats:

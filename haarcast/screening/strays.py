@@ -112,7 +112,10 @@ class MainArea:
         return pd.Series(np.select(list(slips.values()), list(slips), ""), rows.index, object)
 
     def _has_home(self, far: pd.DataFrame, homes: pd.DataFrame) -> Bools:
-        """Ids that are only row numbers also recur, but not at one spot."""
+        """Tell which far rows belong to a site that mostly lies at one spot in the main area.
+
+        Ids that are only row numbers recur too, but not at one spot.
+        """
         by_site = homes.groupby("site")[["east", "north"]]
         spread = (by_site.max() - by_site.min()).max(axis=1)
         at_home = by_site.size()[spread <= 0.01 * self.radius]

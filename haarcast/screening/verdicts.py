@@ -1,6 +1,7 @@
-"""The screen of one tile, and the tiles, which come from the data alone.
+"""Screening the rows tile by tile.
 
-No verdict can then depend on the memory at hand or on the order of the source's rows.
+The tiles come from the data alone, so no verdict can depend on the memory at hand or on the order
+of the source's rows.
 """
 
 from collections.abc import Iterator, Sequence
@@ -15,13 +16,13 @@ from haarcast.arrays import Bools, Floats, Ints
 from haarcast.quadtree.domain import Domain
 from haarcast.quadtree.tiles import Box, Tile
 from haarcast.screening.censoring import impute_censored
-from haarcast.screening.gross_errors import NO_DOUBTS, Doubts, GrossErrors, find_gross_errors
+from haarcast.screening.gross_errors import NO_OUTLIERS, GrossErrors, Outliers, find_gross_errors
 from haarcast.screening.rows import SiteRows
 
 Action = Literal["exclude", "flag", "off"]
 
 TILE_ROWS = 70_000
-"""With its margin. This many fit in the smallest task."""
+"""The most rows in a tile and its margin. This many fit in the smallest task."""
 PIECE_ROWS = 90_000
 """A tile that could not be split is screened this many rows at a time."""
 MARGIN = 1 / 8
@@ -56,17 +57,17 @@ REASONS = {
 
 
 def too_many(suspect_values: int, rows: int) -> bool:
-    """Whether the screen's idea of the data is likelier to be wrong than the values are."""
+    """Tell whether so many values are suspect that the screen itself is probably wrong."""
     return suspect_values > max(MOST_SUSPECT * rows, _ALWAYS_FEW)
 
 
 def sample_stride(rows: int) -> int:
-    """Tiles and the main area come from one in so many of each year's rows."""
+    """Give the step between the rows that are sampled to plan tiles and find the main area."""
     return min(1 << (rows // _SAMPLE_ROWS).bit_length(), _LONGEST_STRIDE)
 
 
 def tiles_of(domain: Domain, sample: pd.DataFrame, rows: int, most: int = 0) -> list[Tile]:
-    """The tiles to screen in or, given room for `most` rows, unions of them to read at once."""
+    """Plan the tiles to screen in. With `most`, plan unions of them with up to that many rows."""
     places = sample[["east", "north"]].to_numpy()
     return list(Tile.at(domain).split(places, max(most, TILE_ROWS) // sample_stride(rows), MARGIN))
 
@@ -84,7 +85,7 @@ class Screen:
         how much the value is too high. For a return it is that of a price: the one it starts from
         under `WRONG_BASE` and `SPOILED`, else its own.
         """
-        found = [_table(Fault.COPY, NO_DOUBTS) | {"rank": NO_DOUBTS.rows}]
+        found = [_table(Fault.COPY, NO_OUTLIERS) | {"rank": NO_OUTLIERS.rows}]
         for tile, inside in _rows_by_tile(rows, np.arange(len(rows)), whole, tiles):
             for start in range(0, len(inside), PIECE_ROWS):
                 piece = inside[start : start + PIECE_ROWS]
@@ -95,22 +96,22 @@ class Screen:
 
     def _in_piece(self, rows: SiteRows, owned: Box) -> Iterator[dict[str, Ints | Floats]]:
         is_copy, rank = rows.copies()
-        for fault, doubts in self._doubts(rows, is_copy & (self.threshold is not None)):
-            own = doubts.select(owned.holds(rows.x[doubts.rows], rows.y[doubts.rows]))
+        for fault, outliers in self._outliers(rows, is_copy & (self.threshold is not None)):
+            own = outliers.select(owned.holds(rows.x[outliers.rows], rows.y[outliers.rows]))
             yield _table(fault, own) | {"rank": rank[own.rows]}
 
-    def _doubts(self, rows: SiteRows, is_copy: Bools) -> Iterator[tuple[Fault, Doubts]]:
+    def _outliers(self, rows: SiteRows, is_copy: Bools) -> Iterator[tuple[Fault, Outliers]]:
         yield Fault.COPY, _unscored(np.flatnonzero(is_copy), np.nan)
         order = rows.mixed_order()
         kept = order[~is_copy[order]]
-        errors = GrossErrors(NO_DOUBTS)
+        errors = GrossErrors(NO_OUTLIERS)
         if self.threshold is not None:
             is_whole = np.array_equal(kept, np.arange(len(rows)))
             judged = rows if is_whole else rows.select(kept)
             errors = find_gross_errors(judged, self.threshold, not self.are_logs)
         faults = Fault.GROSS_ERROR, Fault.WRONG_BASE, Fault.SPOILED, Fault.SHIFT
-        for fault, doubts in zip(faults, errors, strict=True):
-            yield fault, doubts._replace(rows=kept[doubts.rows])
+        for fault, outliers in zip(faults, errors, strict=True):
+            yield fault, outliers._replace(rows=kept[outliers.rows])
         if rows.censored[kept].any():
             kept = np.delete(kept, np.concatenate([each.rows for each in errors]))
             sound = rows.select(kept)
@@ -121,13 +122,18 @@ class Screen:
             yield Fault.CENSORED, _unscored(kept[hidden], excess[hidden])
 
 
-def _unscored(rows: Ints, excess: Floats | float) -> Doubts:
-    return Doubts(rows, np.broadcast_to(excess, len(rows)), np.full(len(rows), np.nan))
+def _unscored(rows: Ints, excess: Floats | float) -> Outliers:
+    return Outliers(rows, np.broadcast_to(excess, len(rows)), np.full(len(rows), np.nan))
 
 
-def _table(fault: Fault, doubts: Doubts) -> dict[str, Ints | Floats]:
-    faults = np.full(len(doubts.rows), int(fault))
-    return {"row": doubts.rows, "fault": faults, "excess": doubts.excess, "score": doubts.score}
+def _table(fault: Fault, outliers: Outliers) -> dict[str, Ints | Floats]:
+    faults = np.full(len(outliers.rows), int(fault))
+    return {
+        "row": outliers.rows,
+        "fault": faults,
+        "excess": outliers.excess,
+        "score": outliers.score,
+    }
 
 
 def _rows_by_tile(

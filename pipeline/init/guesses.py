@@ -180,7 +180,7 @@ def _as_source(guesses: list[Guess]) -> Source:
 def _read(source: Source, files: SourceFiles) -> tuple[pd.DataFrame, bool]:
     """Rows in the long layout, and whether they are all the rows."""
     columns, parts, whole = source.columns, [], True
-    fixed = [name for role, name in columns.by_role.items() if role != "value"]
+    fixed = [name for role, name in columns.by_role.items() if role not in columns.measured]
     for name, path in files.paths.items():
         table = open_source(path, name, _BATCH_BYTES, source, files.sites)
         if not table.pieces:

@@ -19,7 +19,7 @@ from haarcast.arrays import Bools, Floats, Ints
 from haarcast.quadtree.domain import Domain
 from stages.areas.polygons import Shapes
 from stages.contract import Context
-from stages.storage import write_table
+from stages.storage import write_scratch_table
 from stages.tiling.tiles import index_of, sample_places
 
 _NODES = 60_000
@@ -129,7 +129,7 @@ def node_table(area: Any, nodes: Floats) -> pa.Table:
 
 def write_nodes(table: pa.Table, domain: Domain, path: Path) -> None:
     codes = domain.codes(table["_east"].to_numpy(), table["_north"].to_numpy())
-    write_table(table.take(np.argsort(codes, kind="stable")), path)
+    write_scratch_table(table.take(np.argsort(codes, kind="stable")), path)
 
 
 def nodes_of_polygons(shapes: Shapes, areas: Ints, sites: int, context: Context) -> pa.Table:

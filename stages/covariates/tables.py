@@ -35,7 +35,9 @@ def table_layers(
         for each in source.covariates
         if each.name in columns
     )
-    roles = source.columns.model_copy(update={"year": source.columns.year or "year"})
+    roles = source.columns.model_copy(
+        update={"year": source.columns.year or "year", "standard_error": None}
+    )
     as_in_file = source.model_copy(update={"covariates": wanted, "columns": roles})
     index = stage_targets(file, as_in_file, context, gaps=True)
     present = {name: column for name, column in columns.items() if column in index.schema.names}

@@ -6,6 +6,7 @@ from pydantic import PlainSerializer, PlainValidator
 
 from haarcast.observation.transforms import Transform, transform_named
 from haarcast.quadtree.domain import Domain
+from stages.columns import STANDARD_ERROR
 from stages.contract import Context
 from stages.facts.base import Facts
 from stages.projection import Extent, Projection
@@ -24,11 +25,18 @@ class ColumnNames(Facts):
     value: str
     year: str | None = None
     site: str | None = None
+    standard_error: str | None = None
 
     @property
     def year_in_targets(self) -> str | None:
         """The name of the targets' year column. Where the source has a column a year, `year`."""
         return "year" if YEAR in self.value else self.year
+
+    @property
+    def error_in_targets(self) -> str | None:
+        """Likewise for their errors: `standard_error` where the source has a column a year."""
+        name = self.standard_error
+        return STANDARD_ERROR if name and YEAR in name else name
 
 
 class CovariateFacts(Facts):
@@ -61,6 +69,10 @@ class SourceDescription(Facts):
     quantity: str
     value_units: str
     coordinate_units: str
+
+    @property
+    def has_standard_errors(self) -> bool:
+        return self.columns.standard_error is not None
 
     @property
     def in_degrees(self) -> bool:

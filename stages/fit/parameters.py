@@ -11,11 +11,10 @@ from haarcast.methods.interface import YEARS_TO_EXTEND, Method, Options, method_
 from haarcast.methods.paper import Paper
 from haarcast.quadtree.domain import Domain
 from haarcast.quadtree.frames import Frame
-from haarcast.trend.covariates import Covariate
 from stages.contract import Attrs, Context, InputError
 from stages.facts.base import Facts
 from stages.facts.maps import MapFacts
-from stages.facts.source import read_source
+from stages.facts.source import SourceDescription, read_source
 from stages.files import link
 from stages.fit.estimates import SCHEMA, Estimates, Row
 from stages.fit.fits import add_year, fit_models
@@ -81,7 +80,7 @@ class _Progress:
 
 def build_parameters(settings: FitSettings, context: Context) -> Attrs:
     points = context.inputs["screened"]
-    _require_usable(covariates_of(read_source(context)), method_named(settings.method))
+    _require_usable(read_source(context), method_named(settings.method))
     _require_plausible_span(points.years)
     years = _years_to_fit(points.years, settings.through)
     if resumed := _resume(years, context):
@@ -157,7 +156,13 @@ def _years_to_fit(years: list[int], through: int | None) -> list[int]:
     return [year for year in years if year <= through]
 
 
-def _require_usable(covariates: tuple[Covariate, ...], kind: type[Method]) -> None:
+def _require_usable(source: SourceDescription, kind: type[Method]) -> None:
+    if source.has_standard_errors and not kind.takes_covariates:
+        raise InputError(
+            f"{kind.title.capitalize()} gives every row the same error. Remove "
+            "source.columns.standard_error, or set stages.fit.method to ensemble."
+        )
+    covariates = covariates_of(source)
     if covariates and not kind.takes_covariates:
         raise InputError(
             f"{kind.title.capitalize()} has no covariates. Remove source.covariates, or set "

@@ -47,7 +47,8 @@ def build_points(source: Source, context: Context) -> Attrs:
     _require_clear_century(readings.years, source)
     _check_axes(readings, context)
     bulk = Bulk.of(readings.totals.blocks, system)
-    batch_rows = task_rows(context, _ROW_BYTES + _COVARIATE_BYTES * len(source.covariates))
+    others = len(source.covariates) + len(source.error_columns)
+    batch_rows = task_rows(context, _ROW_BYTES + _COVARIATE_BYTES * others)
     spellings = {name: readings.totals.spellings(name) for name in readings.categorical}
     transformer = Transformer(source, bulk, batch_rows, spellings)
     build = _Ingestion(context, readings, before, transformer)
@@ -123,7 +124,7 @@ class _Ingestion:
     def _points_sorting(self, year: int, domain: Domain) -> SortJob:
         batches = batches_of(self.transformed[year].points, self.transformer.batch_rows)
         source = self.transformer.source
-        others = (*source.covariates, source.censored_column)
+        others = (*source.covariates, source.censored_column, *source.error_columns)
         return SortJob(
             shares=[partial(_keyed_points, chunks, domain) for chunks in batches],
             ties=("east", "north", "site", "original", "x", "y", *others),

@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from stages.columns import ORIGINAL_ERROR
 from stages.contract import InputError
 from stages.ingest.bulk import count_blocks
 from stages.ingest.facts import FileFacts
@@ -21,6 +22,9 @@ from stages.projection import System
 from stages.readers.header import year_columns
 from stages.readers.table import Batch, TableFile
 from stages.rejections import OUTSIDE_YEARS, SCHEMA
+
+_LARGEST_ERROR = 1e100
+"""On the model's scale. Sums of its square stay finite, and its precision above zero."""
 
 
 @dataclass(frozen=True)
@@ -91,7 +95,17 @@ class Rules:
         reason = f"{names.value} is not {transform.requirement}, as {transform.name} needs"
         checker.reject(~transform.accepts(values), reason, names.value)
         columns = {"site": self._sites(checker, x, y), "x": x, "y": y, "original": values}
-        return columns | {self.source.censored_column: censored}
+        columns[self.source.censored_column] = censored
+        if names.standard_error:
+            columns[ORIGINAL_ERROR] = self._standard_errors(checker, names.standard_error, values)
+        return columns
+
+    def _standard_errors(self, checker: RowChecker, name: str, values: Floats) -> Floats:
+        errors = checker.standard_errors(name)
+        with np.errstate(all="ignore"):  # Rows that are rejected already may hold anything.
+            scaled = self.source.transformation.level_error(values, errors)
+        checker.reject(scaled > _LARGEST_ERROR, f"{name} is too large to compute with", name)
+        return errors
 
     def _sites(self, checker: RowChecker, x: Floats, y: Floats) -> pa.Array:
         name = self.source.columns.site
@@ -135,6 +149,14 @@ def value_columns(table: TableFile, columns: Columns) -> list[str]:
     return list(years)
 
 
+def measured_columns(table: TableFile, columns: Columns) -> list[str]:
+    """Name the columns of the values and of their errors, for every year of a wide table."""
+    values = value_columns(table, columns)
+    years = year_columns(values, columns.value).values()
+    by_year = [columns.in_year(year) for year in years] or [columns]
+    return [name for each in by_year for name in each.measured.values()]
+
+
 def by_year(batch: Batch, rules: Rules) -> Iterator[tuple[Batch, Rules]]:
     """For each year, the rows that have a value in its column, and the rules that read it.
 
@@ -145,7 +167,7 @@ def by_year(batch: Batch, rules: Rules) -> Iterator[tuple[Batch, Rules]]:
         yield batch, rules
     for name, year in year_columns(names, source.columns.value).items():
         filled = ~CellReader(batch, rules.notation, source.missing).values(name)[0].missing
-        columns = source.columns.model_copy(update={"value": name})
+        columns = source.columns.in_year(year)
         of_year = source.model_copy(update={"columns": columns})
         cells = batch.cells.select(of_year.column_names).filter(filled)
         yield (

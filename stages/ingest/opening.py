@@ -15,6 +15,7 @@ from stages.readers import mlit
 from stages.readers.archives import one_table, tables_in
 from stages.readers.formats import open_table
 from stages.readers.geometry import placed
+from stages.readers.header import YEAR
 from stages.readers.paths import (
     SPATIAL_SUFFIXES,
     VECTOR_SUFFIXES,
@@ -156,10 +157,12 @@ def _open_sites(path: Path, name: str, source: Source) -> TableFile:
 
 
 def _with_sites(table: TableFile, sites: TableFile, source: Source) -> TableFile:
-    """The coordinates come from the sites, and so does each covariate that the table lacks."""
+    """Take from the sites the coordinates, and any covariate or error that the table lacks."""
     axes, site = (source.columns.x, source.columns.y), source.columns.site or ""
     key = (source.sites and source.sites.site) or site
-    borrowed = [*axes, *(name for name in source.covariates if name not in (*table.columns, *axes))]
+    error = source.columns.standard_error
+    of_sites = [*source.covariates, *([error] if error and YEAR not in error else [])]
+    borrowed = [*axes, *(name for name in of_sites if name not in (*table.columns, *axes))]
     sites = placed(sites.respelled([key, *borrowed]), axes, source.crs)
     table.require([site], "Correct source.columns.site.")
     sites.require([key], "Set source.sites.site to its column of ids.")

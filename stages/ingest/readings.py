@@ -6,7 +6,7 @@ from functools import cached_property, partial
 from pathlib import Path
 
 from stages.contract import Context, InputError, Stored
-from stages.ingest.checks import Rules, by_year, value_columns
+from stages.ingest.checks import Rules, by_year, measured_columns
 from stages.ingest.facts import FileFacts, SourceFacts
 from stages.ingest.opening import SourceFiles, open_source
 from stages.ingest.source import Source
@@ -211,8 +211,9 @@ def _open(path: Path, sites: tuple[Path, str] | None, rules: Rules, size: int) -
     table = open_source(path, rules.file, size, source, sites)
     if not table.pieces:
         return _Opened(rules, table, [])
-    roles = [name for role, name in source.columns.by_role.items() if role != "value"]
-    roles += value_columns(table, source.columns)
+    columns = source.columns
+    roles = [name for role, name in columns.by_role.items() if role not in columns.measured]
+    roles = list(dict.fromkeys([*roles, *measured_columns(table, columns)]))
     table.require(roles, "Correct source.columns.")
     table.require(source.covariates, "Correct source.covariates.")
     return _Opened(rules, table, list(dict.fromkeys([*roles, *source.covariates])))

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, FiniteFloat, field_validator, model_validator
 
 from haarcast.observation.transforms import Transform, TransformName, transform_named
-from stages.columns import LAST_YEAR, censored_column
+from stages.columns import LAST_YEAR, ORIGINAL_ERROR, STANDARD_ERROR, censored_column
 from stages.contract import Settings
 from stages.readers.header import YEAR
 from stages.readers.map_covariates import CovariateFiles
@@ -42,6 +42,9 @@ class Columns(Settings):
     """A year or a date. Without it, each file is one period."""
     site: str | None = None
     """An id that follows a site over the years."""
+    standard_error: str | None = None
+    """Each row's own measurement error, in the value's units. It may have `{year}` in its name if
+    `value` does."""
 
     @property
     def by_role(self) -> dict[str, str]:
@@ -51,6 +54,17 @@ class Columns(Settings):
     def is_wide(self) -> bool:
         """Whether `value` names one column for each year."""
         return YEAR in self.value
+
+    @property
+    def measured(self) -> dict[str, str]:
+        """The names of the value and of its error, by role. They share a unit."""
+        names = {"value": self.value, "standard_error": self.standard_error}
+        return {role: name for role, name in names.items() if name}
+
+    def in_year(self, year: int) -> Self:
+        """Name the columns that a wide table has for one year."""
+        names = {role: name.replace(YEAR, f"{year:04}") for role, name in self.measured.items()}
+        return self.model_copy(update=names)
 
     @property
     def quantity(self) -> str:
@@ -73,6 +87,18 @@ class Columns(Settings):
     def _year_has_one_place(self) -> Self:
         if self.value.count(YEAR) + (self.year is not None) > 1:
             raise ValueError(f"give the year once: as {YEAR} in value, or as the column year")
+        return self
+
+    @model_validator(mode="after")
+    def _error_has_its_own_column(self) -> Self:
+        if self.standard_error is None:
+            return self
+        if self.standard_error in (self.x, self.y, self.value, self.year, self.site):
+            raise ValueError(
+                f"standard_error names '{self.standard_error}', which has another role"
+            )
+        if self.standard_error.count(YEAR) > self.is_wide:
+            raise ValueError(f"standard_error can hold {YEAR} only once, and only if value does")
         return self
 
     @model_validator(mode="after")
@@ -107,7 +133,7 @@ class Source(Reading):
     map_covariates: CovariateFiles | None = Field(default=None, exclude=True)
     """The covariates on maps: a raster or table, or a block with one for each covariate."""
     missing: tuple[FiniteFloat | str, ...] = ()
-    """Numbers or words that mean no data in a coordinate, value or covariate."""
+    """Numbers or words that mean no data in a coordinate, value, error or covariate."""
     max_rejected: float = Field(default=0.2, ge=0, le=1)
     """The share of faulty rows beyond which the run stops."""
 
@@ -129,11 +155,16 @@ class Source(Reading):
     def number_names(self) -> list[str]:
         """The columns that show the decimal mark. Ids, codes and dates only look like numbers."""
         covariates = (name for name in self.covariates if name not in self.categorical)
-        return [self.columns.x, self.columns.y, self.columns.value, *covariates]
+        return [self.columns.x, self.columns.y, *self.columns.measured.values(), *covariates]
 
     @property
     def censored_column(self) -> str:
         return censored_column(self.covariates)
+
+    @property
+    def error_columns(self) -> tuple[str, ...]:
+        """The columns of `points` that hold the rows' own errors, if the source states any."""
+        return (STANDARD_ERROR, ORIGINAL_ERROR) if self.columns.standard_error else ()
 
     @property
     def years_read(self) -> tuple[int, int]:
@@ -175,9 +206,9 @@ class Source(Reading):
     @model_validator(mode="after")
     def _covariates_are_their_own(self) -> Self:
         for name in self.covariates:
-            if is_reserved(name):
+            if is_reserved(name) or name in self.error_columns:
                 raise ValueError(f"the covariate name '{name}' is reserved; rename that column")
-            if name in (self.columns.value, self.columns.year, self.columns.site):
+            if name in (*self.columns.measured.values(), self.columns.year, self.columns.site):
                 raise ValueError(f"'{name}' has a role under columns, so it cannot be a covariate")
             if self.covariates.count(name) > 1:
                 raise ValueError(f"the covariate '{name}' is listed twice")

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -13,13 +14,20 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from haarcast.arrays import Ints
-from haarcast.observation.returns import BaseSums, log_returns, return_bounds
+from haarcast.observation.returns import (
+    BaseSums,
+    base_variances,
+    log_returns,
+    return_bounds,
+    return_errors,
+)
+from stages.columns import ORIGINAL_ERROR, STANDARD_ERROR
 from stages.contract import Context, InputError
 from stages.ingest.bulk import Bulk
 from stages.ingest.facts import YearFacts, checked_levels
 from stages.ingest.readings import Readings
 from stages.ingest.source import Source
-from stages.parsing.cells import Floats, Mask, Sides, respelled_levels
+from stages.parsing.cells import Floats, Mask, respelled_levels
 from stages.projection import extent_of
 from stages.rejections import no_base, only_a_base, stray_place, two_limits, with_reason
 from stages.scratch.chunks import Chunk, batches_of, count_rows, discard, load, spill, spill_groups
@@ -29,6 +37,9 @@ _MAX_BUCKETS = 2**16
 
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 _HASHED_AT_ONCE = 8192  # Hashing takes several words for each byte of text.
+
+_Transformed = dict[str, NDArray[Any]]
+"""The columns that a transform adds to some readings, or replaces."""
 
 
 @dataclass
@@ -125,9 +136,19 @@ class Transformer:
 
     def _levels(self, share: _Share, stem: Path) -> YearRows:
         rows = load(share.rows)
-        values = self.source.transformation.level(rows["original"].to_numpy())
-        sides = rows[self.source.censored_column].to_numpy()
-        return self._sift(share.year, rows, values, sides, {}, stem)
+        columns = {"value": self.source.transformation.level(rows["original"].to_numpy())}
+        if self.source.error_columns:
+            columns[STANDARD_ERROR] = self._level_errors(rows)
+        return self._sift(share.year, rows, columns, {}, stem)
+
+    def _level_errors(self, rows: pa.Table) -> Floats:
+        original, error = (rows[name].to_numpy() for name in ("original", ORIGINAL_ERROR))
+        return self.source.transformation.level_error(original, error)
+
+    def _base_variances(self, share: _Share, sites: Ints, count: int) -> Floats:
+        batches = self._batches(share.year_before, sites, ["original", ORIGINAL_ERROR])
+        errors = np.concatenate([np.empty(0), *(self._level_errors(rows) for rows, _ in batches)])
+        return base_variances(sites, errors, count)
 
     def _returns(self, share: _Share, stem: Path) -> YearRows:
         censored = self.source.censored_column
@@ -136,14 +157,20 @@ class Transformer:
         sums = BaseSums.empty(count)
         for rows, own in self._batches(share.year_before, earlier_sites, ["original", censored]):
             sums.add(own, rows["original"].to_numpy(), rows[censored].to_numpy())
+        variances = None
+        if self.source.error_columns:
+            variances = self._base_variances(share, earlier_sites, count)
         too_early = self.source.years is not None and share.year < self.source.years[0]
         reason = only_a_base(share.year) if too_early else no_base(share.year)
         for number, (rows, own) in enumerate(self._batches(share.rows, sites)):
             base = sums.of_sites(own)
             values = log_returns(rows["original"].to_numpy(), base)
             sides, is_open = return_bounds(rows[censored].to_numpy(), base)
+            columns: _Transformed = {"value": values, censored: sides}
+            if variances is not None:
+                columns[STANDARD_ERROR] = return_errors(self._level_errors(rows), variances[own])
             faults = {reason: np.isnan(values), two_limits(share.year): is_open}
-            done.add(self._sift(share.year, rows, values, sides, faults, Path(f"{stem}-{number}")))
+            done.add(self._sift(share.year, rows, columns, faults, Path(f"{stem}-{number}")))
         return done
 
     def _batches(
@@ -153,23 +180,19 @@ class Transformer:
             yield load(some, columns), sites[number * self.batch_rows :][: self.batch_rows]
 
     def _sift(
-        self,
-        year: int,
-        rows: pa.Table,
-        values: Floats,
-        sides: Sides,
-        faults: dict[str, Mask],
-        stem: Path,
+        self, year: int, rows: pa.Table, columns: _Transformed, faults: dict[str, Mask], stem: Path
     ) -> YearRows:
+        """Reject the faulty and stray readings, and make points of the others."""
         done, stray = YearRows(), self.bulk.is_stray(rows["x"].to_numpy(), rows["y"].to_numpy())
         kept = done.reject(rows, {stray_place(year): stray} | faults, stem)
+        rows = pa.table({name: rows[name] for name in rows.column_names} | columns)
         if not kept.all():
-            rows, values, sides = rows.filter(kept), values[kept], sides[kept]
+            rows = rows.filter(kept)
         if len(rows):
-            done.add(self._place(rows, values, sides, stem))
+            done.add(self._place(rows, stem))
         return done
 
-    def _place(self, rows: pa.Table, values: Floats, sides: Sides, stem: Path) -> YearRows:
+    def _place(self, rows: pa.Table, stem: Path) -> YearRows:
         x, y = rows["x"].to_numpy(), rows["y"].to_numpy()
         east, north = self.bulk.projection.forward(x, y)
         if (lost := np.flatnonzero(~np.isfinite(east + north))).size:
@@ -178,9 +201,10 @@ class Transformer:
         covariates = {name: rows[name] for name in self.source.covariates}
         for name, by_key in self.spellings.items():
             covariates[name] = respelled_levels(rows[name], by_key)
-        columns = {"site": rows["site"], "x": x, "y": y, "value": values}
+        columns = {"site": rows["site"], "x": x, "y": y, "value": rows["value"]}
         columns |= {"original": rows["original"], "east": east, "north": north}
-        columns |= {self.source.censored_column: sides, **covariates}
+        others = (self.source.censored_column, *self.source.error_columns)
+        columns |= {name: rows[name] for name in others} | covariates
         facts = YearFacts(len(rows), extent=extent_of(east, north), source_extent=extent_of(x, y))
         facts.has_negatives = bool(rows["original"].to_numpy().min() < 0)
         for name, column in covariates.items():

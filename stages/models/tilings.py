@@ -58,7 +58,7 @@ class Tiling:
 
     def _read(self, box: Box) -> Iterator[Observations]:
         covariates = self.covariates
-        tables = self.points.batches(box, observation_columns(covariates))
+        tables = self.points.batches(box, observation_columns(covariates, self.points.schema.names))
         return (as_observations(table, covariates) for table in tables)
 
     def for_averages(self) -> "Tiling":

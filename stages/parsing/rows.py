@@ -1,6 +1,6 @@
 """Checking the rows of a table, each against the first rule that it breaks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -55,6 +55,16 @@ class RowChecker:
 
     def covariate(self, name: str) -> Floats:
         return self._numbers(name, self._amounts(name))
+
+    def standard_errors(self, name: str, optional: bool = False) -> Floats:
+        """Read the rows' own errors. If they are `optional`, a missing one counts as 0."""
+        parsed = self._amounts(name)
+        if optional:
+            numbers = np.where(parsed.missing, 0.0, parsed.numbers)
+            parsed = replace(parsed, numbers=numbers, missing=np.zeros(len(numbers), bool))
+        errors = self._numbers(name, parsed)
+        self.reject(errors < 0, f"{name} is negative", name)
+        return errors
 
     def position(self, x_name: str, y_name: str, units: str) -> tuple[Floats, Floats]:
         """`units` are those of the coordinate system, and empty if there is none."""

@@ -23,17 +23,21 @@ from stages.projection import Floats
 from stages.readers.archives import one_table
 from stages.readers.formats import open_table
 from stages.readers.geometry import placed
+from stages.readers.header import matching
 from stages.readers.paths import display_name
 from stages.readers.reading import OwnFile
 from stages.readers.table import Piece, TableFile
 from stages.scratch.chunks import Chunk, batch_bytes, batches_of, load, spill, task_rows
 from stages.scratch.sorting import KEY, SortJob, write_sorted
-from stages.storage import SpatialIndex
+from stages.storage import SpatialIndex, write_scratch_table
 from stages.tasks import run_tasks
 
 # Leading zeros, plus signs and more digits than a float holds are the marks of an identifier.
 _INTEGER = r"^(|0|-?[1-9]\d{0,14})$"
 _DECIMAL = r"^(|-?(0|[1-9]\d{0,14})(\.\d+([eE][+-]?\d\d?)?|[eE][+-]\d\d?)?)$"
+
+TARGET_ERROR = "_standard_error"
+"""The column of staged targets that holds their own errors, in the source's units."""
 
 _ADDED = ("target_row", "_year", "_east", "_north", KEY)
 _LEVELS_SHOWN = 12
@@ -84,8 +88,9 @@ def stage_targets(
     """Copy a targets file to scratch in spatial order.
 
     The copy has the file's own columns less the year, and adds `target_row` (from 0), `_year`
-    (null where the target has none), `_east` and `_north`. With `gaps` it may lack covariates,
-    have missing ones, which become null, and have categories that the source has not.
+    (null where the target has none), `_east` and `_north`. If the source states errors, it also
+    adds `TARGET_ERROR`, which is 0 where the target has none. With `gaps` the file may lack
+    covariates, have missing ones, which become null, and have categories that the source has not.
     """
     scratch = Path(tempfile.mkdtemp(prefix="targets-", dir=context.scratch))
     scratch.chmod(context.scratch.stat().st_mode)  # Workers may run as another user.
@@ -97,7 +102,12 @@ def stage_targets(
         raise InputError(f"{table.name} has a header but no rows. Fill it or leave it out.")
     check_targets(table.name, pooled(each.places for each in parked), source.source_extent, context)
     shares = _shares(parked, source.domain, context)
-    sorting = SortJob(shares, ("_east", "_north", "target_row"), Destination(scratch).file)
+    sorting = SortJob(
+        shares,
+        ("_east", "_north", "target_row"),
+        Destination(scratch).file,
+        write=write_scratch_table,
+    )
     write_sorted(context, "targets", [sorting], scratch)
     return SpatialIndex.of((part, None) for part in sorted(scratch.glob("part-*.parquet")))
 
@@ -139,13 +149,16 @@ def _open(
     path, axes = context.folder / file.path, [source.columns.x, source.columns.y]
     needed = axes + [each.name for each in source.covariates]
     numbers = axes + [each.name for each in source.covariates if not each.is_categorical]
-    optional = filter(None, [source.columns.year_in_targets, source.columns.site])
+    error = source.columns.error_in_targets
+    optional = filter(None, [source.columns.year_in_targets, source.columns.site, error])
     path, name = one_table(path, display_name(path, context.folder), file, scratch)
     table = open_table(path, name, batch_bytes(context), file, numbers)
+    if error and matching(table.columns, error):  # Its decimal mark is needed too.
+        table = open_table(path, name, batch_bytes(context), file, [*numbers, error])
     table = placed(table.respelled([*needed, *optional]), (axes[0], axes[1]), source.crs)
     remedy = f"{'Tables of covariates' if gaps else 'Targets'} use the source's column names."
     table.require([*(axes if gaps else needed), *table.columns], remedy)
-    for name in _ADDED:
+    for name in (*_ADDED, TARGET_ERROR) if error else _ADDED:
         if name in table.columns:
             raise InputError(f"{table.name}: the column name '{name}' is reserved. Rename it.")
     return table
@@ -184,7 +197,7 @@ class _TargetChecker:
 
     def _covariates(self, checker: RowChecker) -> dict[str, Any]:
         """`source.missing` holds for these alone: a code such as 0 is a fair place for a target."""
-        cells = replace(checker.cells, missing_codes=tuple(self.source.missing))
+        cells = replace(checker.cells, missing_codes=self.source.missing)
         own, covariates = RowChecker(cells, self.file), self.source.covariates
         if not self.gaps:
             columns = {each.name: _covariate(own, each) for each in covariates}
@@ -220,7 +233,17 @@ class _TargetChecker:
             years = checker.years(year, optional=True)
         columns["_year"] = pa.array(years, mask=np.isnan(years)).cast(pa.int32())
         columns |= self._positions(checker, x, y)
+        if error := self.source.columns.error_in_targets:
+            columns[TARGET_ERROR] = self._standard_errors(checker, error)
         return pa.table(columns)
+
+    def _standard_errors(self, checker: RowChecker, name: str) -> Floats:
+        if name not in self.columns:
+            return np.zeros(len(checker.passed))
+        own = RowChecker(replace(checker.cells, missing_codes=self.source.missing), self.file)
+        errors = own.standard_errors(name, optional=True)
+        checker.broken += own.broken
+        return errors
 
     def _positions(self, checker: RowChecker, x: Floats, y: Floats) -> dict[str, Any]:
         x_name, y_name = self._axes

@@ -22,7 +22,7 @@ from stages.prediction.base_prices import BasePrices
 from stages.prediction.jobs import Job, OutputFormat
 from stages.prediction.requests import PlaceRequest
 from stages.prediction.settings import PredictSettings
-from stages.storage import SpatialIndex, open_parquet, write_table
+from stages.storage import SpatialIndex, open_parquet, write_scratch_table
 from stages.tasks import key_of, run_tasks, sized_task
 from stages.tiling.tiles import index_of
 
@@ -55,7 +55,7 @@ def write_predictions(
     given = tuple(each.name for each in fitted.covariates if settings.map_covariates)
     out = context.destination(maps)
     requests = [
-        request,
+        replace(request, has_errors=source.has_standard_errors),
         PlaceRequest(index, request.every_year, out, is_map=True, covariates=given),
     ]
     shift = max(_SITE_SHIFT * fitted.domain.side, _SURVEY_ERROR if source.crs else 0.0)
@@ -136,7 +136,7 @@ def _stage_map(
         )
     paths = []
     for number, table in enumerate(tables):
-        write_table(table, path := context.scratch / f"map-{number}.parquet")
+        write_scratch_table(table, path := context.scratch / f"map-{number}.parquet")
         paths.append(path)
     return SpatialIndex.of((path, None) for path in paths), cells
 

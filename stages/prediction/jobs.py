@@ -10,12 +10,13 @@ import pandas as pd
 import pyarrow as pa
 
 from haarcast.arrays import Floats, Ints
-from haarcast.observation.returns import total_return
+from haarcast.observation.returns import total_sd
 from haarcast.observation.transforms import Transform
 from haarcast.prediction import ErrorLaw, Prediction
 from haarcast.quadtree.tiles import Box, Tile
 from haarcast.trend.covariates import design_matrix
 from stages.models.kriging import WindowKriging
+from stages.parsing.targets import TARGET_ERROR
 from stages.prediction.base_prices import BasePrices
 from stages.prediction.requests import PlaceRequest, distinct_places
 from stages.storage import write_table
@@ -79,17 +80,31 @@ class Job:
         span = prediction.select(place, since)
         if covariates and (given := request.covariates_in(targets)) is not None:
             span = method.with_covariates(span, design_matrix(covariates, given, len(place)))
-        law = self._laws[year]
-        predicted = span.select(slice(None), -1).describe(law.reach(output.coverage))
+        level = span.mean[:, -1]
         if compounds:
-            growth, sd = total_return(span.mean, span.surface_variance, span.noise_variance)
-            level = self._base_level(request, targets, base_year) + growth
-        elif output.transform.is_change:  # A map's cells have no price to start from.
-            return predicted
-        else:
-            level, sd = predicted["mean"], predicted["sd"]
-        figures = output.transform.original_figures(level, sd, law, output.coverage)
-        return predicted | {f"original_{name}": _or_null(each) for name, each in figures.items()}
+            level = self._base_level(request, targets, base_year) + span.mean.sum(axis=1)
+        if request.has_errors:
+            noise = span.noise_variance.copy()
+            noise[:, -1] += self._own_errors(request, targets, level) ** 2
+            span = span._replace(noise_variance=noise)
+        law = self._laws[year]
+        figures = span.select(slice(None), -1).describe(law.reach(output.coverage))
+        if compounds or not output.transform.is_change:  # Returns need a price to start from.
+            sd = (
+                total_sd(span.surface_variance, span.noise_variance) if compounds else figures["sd"]
+            )
+            original = output.transform.original_figures(level, sd, law, output.coverage)
+            figures |= {f"original_{name}": each for name, each in original.items()}
+        return {name: _or_null(each) for name, each in figures.items()}
+
+    def _own_errors(self, request: PlaceRequest, targets: pa.Table, level: Floats) -> Floats:
+        """Give the targets' errors on the model's scale. `level` is what is predicted for each."""
+        errors, transform = targets[TARGET_ERROR].to_numpy(), self.output.transform
+        if request.index.yearly:  # A site's error belongs to its own year's row.
+            return np.asarray(errors * request.own_years)
+        with np.errstate(all="ignore"):
+            scaled = transform.level_error(transform.to_original(level), errors)
+        return np.where(errors > 0, scaled, 0.0)
 
     @cached_property
     def _laws(self) -> dict[int, ErrorLaw]:
@@ -105,7 +120,8 @@ class Job:
 
 def _or_null(values: Floats) -> pa.Array:
     """Make a column in which what is unknown, or too large for a float, is null."""
-    return pa.array(values, mask=~np.isfinite(values))
+    is_finite = np.isfinite(values)
+    return pa.array(values, mask=None if is_finite.all() else ~is_finite)
 
 
 def _beside(targets: pa.Table, hidden: Sequence[str], predicted: dict[str, Any]) -> pa.Table:

@@ -10,8 +10,9 @@ import pyarrow.compute as pc
 from haarcast.arrays import Ints, Places
 from haarcast.observations import as_places, distinct
 from haarcast.quadtree.tiles import EVERYWHERE, Box
-from stages.columns import censored_in
+from stages.columns import ORIGINAL_ERROR, STANDARD_ERROR, censored_in
 from stages.contract import Destination
+from stages.parsing.targets import TARGET_ERROR
 from stages.storage import SpatialIndex
 from stages.tiling.points import as_complex
 
@@ -33,6 +34,8 @@ class PlaceRequest:
     is_map: bool = False
     covariates: tuple[str, ...] = ()
     """Those that a map's cells have, each under its name behind an underscore."""
+    has_errors: bool = False
+    """Whether the places come with errors of their own, as `TARGET_ERROR` in a chunk."""
     stale: tuple[int, ...] = ()
     """The years to write. The others are kept from the last run."""
 
@@ -48,7 +51,15 @@ class PlaceRequest:
     def working_columns(self) -> tuple[str, ...]:
         """Those of a chunk that are not written out."""
         observed = ("_value", "_original") * self.index.yearly
-        return ("_east", "_north", "_year", *observed, *(f"_{name}" for name in self.covariates))
+        errors = (TARGET_ERROR,) * self.has_errors
+        return (
+            "_east",
+            "_north",
+            "_year",
+            *observed,
+            *errors,
+            *(f"_{name}" for name in self.covariates),
+        )
 
     def covariates_in(self, chunk: pa.Table) -> pa.Table | None:
         """None for a map of average covariates."""
@@ -73,7 +84,8 @@ class PlaceRequest:
     def chunks(self, box: Box) -> Iterator[pa.Table]:
         """The places' own columns, with `_east`, `_north` and, where they have one, `_year`.
 
-        Sites also bring their observation, as `_value` and `_original`.
+        Sites also bring their observation, as `_value` and `_original`, and their error on the
+        model's scale.
         """
         pending: list[pa.Table] = []
         for table in self.index.batches(box):
@@ -90,6 +102,10 @@ class PlaceRequest:
         table = table.drop_columns(censored_in(table.column_names))
         table = table.rename_columns({"east": "_east", "north": "_north", "year": "_year"})
         table = table.rename_columns({"value": "_value", "original": "_original"})
+        if self.has_errors:
+            table = table.drop_columns(ORIGINAL_ERROR).rename_columns(
+                {STANDARD_ERROR: TARGET_ERROR}
+            )
         return table if self.own_years else table.drop_columns("_year")
 
     def rows_for(self, chunk: pa.Table, year: int) -> Ints:

@@ -45,6 +45,7 @@ class SortJob:
     """The path of each part."""
     finish: Callable[[list[Any]], Any] = _after_all
     """Gives one task that follows those that write the parts."""
+    write: Callable[[pa.Table, Path], None] = write_table
 
     @property
     def stride(self) -> int:
@@ -71,7 +72,9 @@ def write_sorted(context: Context, what: str, sortings: Sequence[SortJob], scrat
         runs = [run for run in islice(results, len(sorting.shares)) if run.chunk.rows]
         merges = []
         for part, (chunks, skip) in enumerate(_plan_files(runs, sorting) if runs else []):
-            merges.append(partial(_merge, chunks, skip, sorting.ties, sorting.file(part)))
+            merges.append(
+                partial(_merge, chunks, skip, sorting.ties, sorting.write, sorting.file(part))
+            )
         tasks.append(sorting.finish([delayed(merge)() for merge in merges]))
     context.compute(f"write {what}", tasks)
 
@@ -128,10 +131,16 @@ def _greatest_ranks(runs: list[_SortedRun], sorting: SortJob) -> list[NDArray[np
     return np.split(ranks, np.cumsum([len(each) for each in sizes])[:-1])
 
 
-def _merge(chunks: list[Chunk], skip: int, ties: Sequence[str], path: Path) -> None:
+def _merge(
+    chunks: list[Chunk],
+    skip: int,
+    ties: Sequence[str],
+    write: Callable[[pa.Table, Path], None],
+    path: Path,
+) -> None:
     table = load(chunks)
     if len(chunks) > 1:
         table = table.take(_order(table, ties)[skip : skip + FILE_ROWS])
     else:
         table = table.slice(skip, FILE_ROWS)
-    write_table(table.drop_columns(KEY), path)
+    write(table.drop_columns(KEY), path)

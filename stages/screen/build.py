@@ -157,11 +157,11 @@ class _Editor:
         value = rows["value"].to_numpy() - of(Fault.CENSORED)[1]
         if (kept := ~of(*self.left_out)[0]).any():
             write_table(_with(rows, value=value).filter(kept), screened)
-        if (doubted := of(*self.left_out & _FOR_VALUES)[0]).any():
+        if (suspect := of(*self.left_out & _FOR_VALUES)[0]).any():
             excess = of(Fault.GROSS_ERROR)[1]
             original = self.transform.without_excess(rows["original"].to_numpy(), excess)
             value = value - excess + of(Fault.SPOILED)[1]
-            write_table(_with(rows, value=value, original=original).filter(doubted), replaced)
+            write_table(_with(rows, value=value, original=original).filter(suspect), replaced)
 
 
 def _with(table: pa.Table, **columns: Any) -> pa.Table:

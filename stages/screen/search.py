@@ -28,7 +28,7 @@ from haarcast.screening.verdicts import (
     sample_stride,
     tiles_of,
 )
-from stages.columns import censored_in
+from stages.columns import STANDARD_ERROR, censored_in
 from stages.contract import Context, StoredFile
 from stages.facts.source import CovariateFacts, SourceDescription
 from stages.scratch.chunks import FILE_ROWS, Chunk, load, spill_groups
@@ -141,7 +141,9 @@ def _search(
         findings = Findings.park(settled.others(slips), context.scratch / f"strays-{settled.files}")
         strays = slips["point"].to_numpy()
     tiles = tiles_of(source.domain, sample, rows)
-    row_bytes = _ROW_BYTES + _COVARIATE_BYTES * len(source.covariates)
+    row_bytes = _ROW_BYTES + _COVARIATE_BYTES * (
+        len(source.covariates) + source.has_standard_errors
+    )
     capacity = min(context.task_bytes // row_bytes, _MOST_TASK_ROWS, max(rows // 2, _WORTH_SHARING))
     jobs = []
     for whole in tiles_of(source.domain, sample, rows, capacity):
@@ -292,4 +294,5 @@ def _as_rows(table: pa.Table, source: SourceDescription) -> SiteRows:
         np.reshape(covariates, (len(covariates), len(table))).T,
         tuple(each.is_categorical for each in source.covariates),
         source.transform.level(numbers("original")) if source.transform.is_change else None,
+        numbers(STANDARD_ERROR) if source.has_standard_errors else None,
     )

@@ -1,17 +1,18 @@
 """Reading points as the library's observations: a batch at a time, or a bounded sample."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 
 import numpy as np
 import pyarrow as pa
 from dask.delayed import delayed
 
 from haarcast.arrays import Ints, Places
-from haarcast.observations import Observations, YearlySummary, as_places
+from haarcast.observations import Observations, YearlySummary, as_places, precision_of
 from haarcast.quadtree.domain import Domain
 from haarcast.quadtree.tiles import EVERYWHERE
 from haarcast.sampling import Patches, fullest_year, needs_sampling, patch_ranks
 from haarcast.trend.covariates import Covariate, design_matrix
+from stages.columns import STANDARD_ERROR
 from stages.contract import Context
 from stages.facts.source import SourceDescription, read_source
 from stages.storage import SpatialIndex
@@ -26,14 +27,26 @@ def covariates_of(source: SourceDescription) -> tuple[Covariate, ...]:
     )
 
 
-def observation_columns(covariates: Sequence[Covariate]) -> list[str]:
-    return ["east", "north", "value", *(each.name for each in covariates)]
+def observation_columns(covariates: Sequence[Covariate], stored: Container[str]) -> list[str]:
+    """Name the columns that `as_observations` reads, given all those of the points."""
+    errors = [STANDARD_ERROR] if _has_errors(covariates, stored) else []
+    return ["east", "north", "value", *(each.name for each in covariates), *errors]
 
 
 def as_observations(table: pa.Table, covariates: Sequence[Covariate]) -> Observations:
+    """Turn rows of `points` or `screened` into the library's observations."""
     east, north, value = (table[name].to_numpy().copy() for name in ("east", "north", "value"))
     year = table["year"].to_numpy().astype(np.int64)
-    return Observations(east, north, year, value, design_matrix(covariates, table, len(table)))
+    design = design_matrix(covariates, table, len(table))
+    if not _has_errors(covariates, table.column_names):
+        return Observations(east, north, year, value, design)
+    precision = precision_of(table[STANDARD_ERROR].to_numpy())
+    return Observations(east, north, year, value, design, precision)
+
+
+def _has_errors(covariates: Sequence[Covariate], columns: Container[str]) -> bool:
+    """Where the source states no errors, a covariate may have that column's name."""
+    return STANDARD_ERROR in columns and all(each.name != STANDARD_ERROR for each in covariates)
 
 
 def as_complex(table: pa.Table, axes: Sequence[str]) -> Places:

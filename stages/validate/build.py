@@ -36,10 +36,9 @@ _RESIDUALS = pa.schema(
 
 def build_scores(settings: ValidateSettings, context: Context) -> Attrs:
     fitted = read_model(context)
-    order = ["year", "site", *observation_columns(fitted.covariates)]
-    points = sample_points(context, fitted.method.summary).sort_by(
-        [(key, "ascending") for key in order]
-    )
+    points = sample_points(context, fitted.method.summary)
+    order = ["year", "site", *observation_columns(fitted.covariates, points.column_names)]
+    points = points.sort_by([(key, "ascending") for key in order])
     data, site = as_observations(points, fitted.covariates), site_keys(points["site"].to_numpy())
     facts = _describe_sample(len(data), sum(fitted.method.summary.counts), context)
     if reason := _nothing_to_score(data):
