@@ -283,7 +283,7 @@ class Context(Protocol):
             The task to compute in place of `writers`.
         """
 
-    def compute(self, label: str, tasks: Sequence[Any]) -> list[Any]:
+    def compute(self, label: str, tasks: Sequence[Any], *, in_order: bool = False) -> list[Any]:
         """Run Dask delayed objects as one graph, with progress.
 
         Parameters
@@ -292,6 +292,8 @@ class Context(Protocol):
             Shown beside the progress.
         tasks : sequence of Delayed
             Each may run in another process, and more than once.
+        in_order : bool, optional
+            If true, earlier tasks start first. They must then share no work.
 
         Returns
         -------

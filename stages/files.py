@@ -2,12 +2,12 @@
 
 import ctypes
 import shutil
-import sys
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cache
 from pathlib import Path
+
+from stages.libc import libc_function
 
 _SYNC_FILE_RANGE_WRITE = 2
 
@@ -25,14 +25,9 @@ def written_aside(path: Path) -> Iterator[Path]:
 
 def start_writing_out(path: Path) -> None:
     """Let the disk work while the tasks do, so that the flush before publishing need not wait."""
-    if sys.platform == "linux" and (start := getattr(_libc(), "sync_file_range", None)):
+    if start := libc_function("sync_file_range"):
         with path.open("rb") as file:
             start(file.fileno(), ctypes.c_int64(0), ctypes.c_int64(0), _SYNC_FILE_RANGE_WRITE)
-
-
-@cache
-def _libc() -> ctypes.CDLL:
-    return ctypes.CDLL(None)
 
 
 def link(source: Path, target: Path) -> None:

@@ -2,8 +2,7 @@
 
 import hashlib
 import json
-import uuid
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
 from dask.delayed import delayed
@@ -19,12 +18,17 @@ def run_tasks(context: Context, label: str, calls: Iterable[Callable[[], Result]
     return context.compute(label, tasks) if tasks else []
 
 
-def sized_task(size: int, call: Callable[[], Any]) -> Any:
-    """A task that starts before smaller ones, so that no worker ends alone on a large one.
+def run_largest_first(
+    context: Context, label: str, calls: Sequence[Callable[[], Result]], sizes: Sequence[int]
+) -> list[Result]:
+    """Run calls as tasks, starting with the largest so that no worker ends alone on a large one.
 
-    Among tasks that are otherwise alike, Dask's threads take first the key that sorts last.
+    The results are in the order of `calls`.
     """
-    return delayed(call)(dask_key_name=f"task-{size:015}-{uuid.uuid4().hex}")
+    order = sorted(range(len(calls)), key=lambda number: -sizes[number])
+    tasks = [delayed(calls[number])() for number in order]
+    results = dict(zip(order, context.compute(label, tasks, in_order=True), strict=True))
+    return [results[number] for number in range(len(calls))]
 
 
 def key_of(*parts: Any) -> str:

@@ -106,9 +106,9 @@ class Build:
         name, staged = self._checkpoint_name(dataset, year), self._year_folder(dataset, year)
         return delayed(self._checkpoints(dataset).save)(name, staged, self.scratch, writers)
 
-    def compute(self, label: str, tasks: Sequence[Any]) -> list[Any]:
+    def compute(self, label: str, tasks: Sequence[Any], *, in_order: bool = False) -> list[Any]:
         with reporter.progress(f"{self.stage.name}: {label}") as progress:
-            return self.executor.compute(tasks, progress)
+            return self.executor.compute(tasks, progress, in_order=in_order)
 
     def notice(self, message: str, *, quiet: bool = False) -> None:
         self.notices.append(message)

@@ -47,13 +47,19 @@ class Cluster:
     _workers_checked: float = 0.0
     _workers_seen: float = 0.0
 
-    def compute(self, tasks: Sequence[Any], progress: Progress) -> list[Any]:
+    def compute(
+        self, tasks: Sequence[Any], progress: Progress, *, in_order: bool = False
+    ) -> list[Any]:
         futures: list[Any] = []
         self._workers_seen = time.monotonic()  # An adaptive cluster may have gone idle since.
         try:
             with _cluster_errors():
                 self._check_workers()
-                futures = self.client.compute(list(tasks))
+                if in_order:
+                    for rank, task in enumerate(tasks):
+                        futures.append(self.client.compute(task, priority=-rank))
+                else:
+                    futures = self.client.compute(list(tasks))
                 self._wait(futures, progress)
                 self._scheduler_bytes = self.client.run_on_scheduler(resident_bytes)
                 self._check_workers()

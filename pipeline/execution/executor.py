@@ -2,12 +2,12 @@
 
 import os
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-from pipeline.execution.resources import release_freed_memory, reuse_freed_memory
+from pipeline.execution.resources import release_freed_memory
 from pipeline.reporter import Progress
 
 BLAS_VARIABLES = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
@@ -31,8 +31,13 @@ class Executor(Protocol):
     def remote_bytes(self) -> int:
         """The resident memory of the other processes at work, as last seen."""
 
-    def compute(self, tasks: Sequence[Any], progress: Progress) -> list[Any]:
-        """Run delayed objects as one graph, reporting tasks done and tasks in all."""
+    def compute(
+        self, tasks: Sequence[Any], progress: Progress, *, in_order: bool = False
+    ) -> list[Any]:
+        """Run delayed objects as one graph, reporting tasks done and tasks in all.
+
+        With `in_order` they share no work, and earlier ones start first.
+        """
 
 
 @dataclass(frozen=True)
@@ -43,7 +48,9 @@ class Threads:
     task_bytes: int
     remote_bytes: int = 0
 
-    def compute(self, tasks: Sequence[Any], progress: Progress) -> list[Any]:
+    def compute(
+        self, tasks: Sequence[Any], progress: Progress, *, in_order: bool = False
+    ) -> list[Any]:
         import pyarrow as pa
         from dask.base import compute as compute_graph
         from dask.callbacks import Callback
@@ -54,9 +61,21 @@ class Threads:
 
         pa.set_cpu_count(self.threads)
         release_freed_memory()
-        reuse_freed_memory(self.task_bytes)
+        if in_order:
+            return self._compute_in_order(tasks, progress)
         with _pool(self.threads) as pool, Callback(posttask=after_task):
             return list(compute_graph(*tasks, scheduler="threads", pool=pool, optimize_graph=False))
+
+    def _compute_in_order(self, tasks: Sequence[Any], progress: Progress) -> list[Any]:
+        """Queue the tasks one by one, since Dask's threads would choose an order of their own."""
+        with _pool(self.threads) as pool:
+            futures = [
+                pool.submit(task.compute, scheduler="sync", optimize_graph=False) for task in tasks
+            ]
+            for done, future in enumerate(as_completed(futures), 1):
+                future.result()
+                progress(done, len(futures))
+            return [future.result() for future in futures]
 
 
 @contextmanager

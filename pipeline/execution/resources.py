@@ -1,6 +1,5 @@
 """How many tasks run at once, how much memory each may use, and how much was used."""
 
-import ctypes
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -13,6 +12,7 @@ from pydantic import ByteSize, TypeAdapter, ValidationError
 
 from pipeline.execution.cgroups import memory_limits
 from stages.contract import InputError
+from stages.libc import libc_function
 
 if TYPE_CHECKING:
     import psutil
@@ -155,7 +155,7 @@ def release_freed_memory() -> None:
     import pyarrow as pa
 
     pa.default_memory_pool().release_unused()
-    if trim := _glibc_function("malloc_trim"):
+    if trim := libc_function("malloc_trim"):
         trim(0)
 
 
@@ -164,13 +164,9 @@ def reuse_freed_memory(task_bytes: int) -> None:
 
     Otherwise it hands large blocks back at once, and each new array faults its pages in again.
     """
-    if task_bytes >= _ROOMY_TASK_BYTES and (tune := _glibc_function("mallopt")):
+    if task_bytes >= _ROOMY_TASK_BYTES and (tune := libc_function("mallopt")):
         for option, size in _MALLOC_OPTIONS.items():
             tune(option, size)
-
-
-def _glibc_function(name: str) -> Callable[..., int] | None:
-    return getattr(ctypes.CDLL(None), name, None) if sys.platform == "linux" else None
 
 
 def _high_water_mark() -> int:

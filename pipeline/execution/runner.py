@@ -12,7 +12,7 @@ from pipeline.errors import StageError
 from pipeline.execution.build import Build
 from pipeline.execution.executor import Executor, Threads
 from pipeline.execution.history import Run, StageRun, recorded
-from pipeline.execution.resources import Resources, watch_memory
+from pipeline.execution.resources import Resources, reuse_freed_memory, watch_memory
 from pipeline.execution.staleness import FORCED, current_recipe, hash_user_files, reasons_to_run
 from pipeline.reporter import say
 from pipeline.store import Store
@@ -52,6 +52,7 @@ class _Runner:
     def executor(self) -> Executor:
         """Made for the first stale stage, so that an idle run needs no cluster."""
         if self.scheduler is None:
+            reuse_freed_memory(self.resources.task_bytes)
             return Threads(self.resources.workers, self.resources.task_bytes)
         from pipeline.execution.cluster import connect
 

@@ -39,8 +39,8 @@ def build_areas(settings: AreaSettings, context: Context) -> Attrs:
     planned = plan_spans(fitted.method, lambda: fitted.outlook, years)
     tilings = [each.for_averages() for each in read_tilings(fitted, planned, context)]
     with lightgbm_required():
-        krigers = smooth_coarse_levels(tilings, context)
-        averages, weights = average_predictions(krigers, nodes, count, context)
+        windows = smooth_coarse_levels(tilings, context)
+        averages, weights = average_predictions(windows, nodes, count, context)
     spans = []
     for tiling in tilings:
         if law := tiling.span.method.joint_law(tiling.span.used, tiling.span.predicted):

@@ -14,7 +14,7 @@ from haarcast.trend.covariates import design_matrix
 from stages.contract import Context
 from stages.models.kriging import WindowKriging
 from stages.storage import SpatialIndex
-from stages.tasks import sized_task
+from stages.tasks import run_largest_first
 from stages.tiling.points import as_complex
 
 
@@ -32,42 +32,41 @@ def covariate_column(name: str, year: int | None) -> str:
 
 
 def average_predictions(
-    krigers: Sequence[WindowKriging], nodes: SpatialIndex, areas: int, context: Context
+    windows: Sequence[WindowKriging], nodes: SpatialIndex, areas: int, context: Context
 ) -> tuple[Averages, Floats]:
-    """With the sum of each area's weights."""
-    years = [year for kriger in krigers for year in kriger.years]
-    jobs = [(each, *part) for each in krigers for part in each.parts([nodes], context)]
-    tasks = [
-        sized_task(each.tiling.rows_near(box), partial(_sum, each, box, tile, nodes.within(box)))
-        for each, box, tile in jobs
-    ]
+    """Average the predictions over each area's nodes. Also give the sum of each area's weights."""
+    years = [year for kriging in windows for year in kriging.years]
+    jobs = [(each, *part) for each in windows for part in each.parts([nodes], context)]
+    calls = [partial(_sum, each, box, tile, nodes.within(box)) for each, box, tile in jobs]
+    sizes = [each.tiling.rows_near(box) for each, box, _ in jobs]
+    results = run_largest_first(context, "krige", calls, sizes)
     sums = np.zeros((areas, 1 + len(Averages._fields), len(years)))
-    for (kriger, *_), (own, found) in zip(jobs, context.compute("krige", tasks), strict=True):
-        first = years.index(kriger.years[0])
-        sums[own, :, first : first + len(kriger.years)] += found
+    for (kriging, *_), (own, found) in zip(jobs, results, strict=True):
+        first = years.index(kriging.years[0])
+        sums[own, :, first : first + len(kriging.years)] += found
     return Averages(*(sums[:, 1:] / sums[:, :1]).swapaxes(0, 1)), sums[:, 0, 0]
 
 
-def _sum(kriger: WindowKriging, box: Box, tile: Tile, index: SpatialIndex) -> tuple[Ints, Floats]:
+def _sum(kriging: WindowKriging, box: Box, tile: Tile, index: SpatialIndex) -> tuple[Ints, Floats]:
     nodes = index.read(box)
     areas, area = np.unique(nodes["area"].to_numpy(), return_inverse=True)
-    sums = np.zeros((len(areas), 1 + len(Averages._fields), len(kriger.years)))
+    sums = np.zeros((len(areas), 1 + len(Averages._fields), len(kriging.years)))
     if not len(nodes):
         return areas, sums
     place, east, north = distinct(as_complex(nodes, index.axes))
-    prediction, weight = kriger.predict(tile, east, north), nodes["weight"].to_numpy()
-    for column, year in enumerate(kriger.years):
+    prediction, weight = kriging.predict(tile, east, north), nodes["weight"].to_numpy()
+    for column, year in enumerate(kriging.years):
         own = prediction.select(place, slice(column, column + 1))
-        if (design := _design(kriger, nodes, year)) is not None:
-            own = kriger.method.with_covariates(own, design)
+        if (design := _design(kriging, nodes, year)) is not None:
+            own = kriging.method.with_covariates(own, design)
         inflation = 1.0 if own.inflation is None else own.inflation[:, 0]
         values = 1.0, own.mean[:, 0], np.sqrt(own.surface_variance[:, 0]), inflation
         sums[:, :, column] = np.transpose([np.bincount(area, weight * each) for each in values])
     return areas, sums
 
 
-def _design(kriger: WindowKriging, nodes: pa.Table, year: int) -> Floats | None:
-    covariates = kriger.tiling.covariates
+def _design(kriging: WindowKriging, nodes: pa.Table, year: int) -> Floats | None:
+    covariates = kriging.tiling.covariates
     for key in (year, None):
         names = {each.name: covariate_column(each.name, key) for each in covariates}
         if names and set(names.values()) <= set(nodes.column_names):

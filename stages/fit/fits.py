@@ -26,7 +26,7 @@ class _Chosen(NamedTuple):
     method: Method
     outlook: Method | None
     converged: bool
-    account: Estimates
+    estimates: Estimates
 
 
 def fit_models(
@@ -39,18 +39,18 @@ def fit_models(
         calls.append(partial(_fit_method, survey, options, covariates))
     calls.append(partial(_fit_each_year, cells))
     space_time, *others, yearly = run_tasks(context, "fits", calls)
-    paper, account = Paper.fitted(survey, space_time), Estimates.of_means(survey.summary) + yearly
+    paper, found = Paper.fitted(survey, space_time), Estimates.of_means(survey.summary) + yearly
     if kind is Paper:
         chosen = _describe(paper, covariates)
     else:
         [chosen] = others
         own = Estimates.of(Paper.label, paper.estimates(), converged=paper.converged)
-        account += own.with_trouble(Paper.title, in_use=False)
+        found += own.with_trouble(Paper.title, in_use=False)
     models = chosen.method, chosen.outlook, space_time.model, chosen.converged
     return (
         StoredModel(survey.domain, options, covariates, *models),
         space_time,
-        account + chosen.account,
+        found + chosen.estimates,
     )
 
 
@@ -63,26 +63,26 @@ def _fit_method(
 def _describe(fit: Fit, covariates: tuple[Covariate, ...]) -> _Chosen:
     method = fit.method
     own = Estimates.of(method.label, fit.estimates(), converged=fit.converged)
-    account, notices = own.with_trouble(method.title, in_use=True), [*fit.notices, *fit.warnings]
+    found, notices = own.with_trouble(method.title, in_use=True), [*fit.notices, *fit.warnings]
     if outlook := fit.outlook():
         own = Estimates.of("forecast", outlook.estimates(), converged=outlook.converged)
-        account += own.with_trouble(f"{method.title} for forecasts", in_use=True)
+        found += own.with_trouble(f"{method.title} for forecasts", in_use=True)
         notices += outlook.notices
-    account += Estimates.telling(notices)
+    found += Estimates.telling(notices)
     for label, estimates in method.covariate_estimates(covariates).items():
-        account += Estimates.of(label, estimates)
-    return _Chosen(method, fit.outlook_method(), fit.converged, account.with_inseparable())
+        found += Estimates.of(label, estimates)
+    return _Chosen(method, fit.outlook_method(), fit.converged, found.with_inseparable())
 
 
 def _fit_each_year(sample: CellSample | None) -> Estimates:
-    account = Estimates()
+    found = Estimates()
     if sample is None:
-        return account
+        return found
     for year in np.unique(sample.year).tolist():
         fit = fit_year(sample.cells.select(sample.year == year), sample.depth)
         estimates = (replace(each, year=year) for each in fit.estimates)
-        account += Estimates.of("yearly", estimates, converged=fit.converged)
-    return account.with_trouble("Matsuda's model for single years", in_use=False)
+        found += Estimates.of("yearly", estimates, converged=fit.converged)
+    return found.with_trouble("Matsuda's model for single years", in_use=False)
 
 
 def add_year(
@@ -99,11 +99,11 @@ def add_year(
 
 def _extend(fitted: StoredModel, recent: StoredSurvey) -> tuple[Method, Estimates]:
     fit = fitted.method.extended(recent)
-    account = Estimates.of(fit.method.label, fit.estimates())
+    found = Estimates.of(fit.method.label, fit.estimates())
     if reasons := "; ".join(fit.method.misfits(recent)):
         year, through = recent.summary.years[-1], fitted.options.through
-        account += Estimates.telling([_BAD_FIT.format(year=year, through=through, reasons=reasons)])
-    return fit.method, account
+        found += Estimates.telling([_BAD_FIT.format(year=year, through=through, reasons=reasons)])
+    return fit.method, found
 
 
 def _extend_outlook(

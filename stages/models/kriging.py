@@ -23,12 +23,12 @@ from stages.tiling.tiles import plan_tiles
 
 @dataclass(frozen=True)
 class WindowKriging:
-    """Predicts some years that use the same data."""
+    """Kriges the years of one window, which all use the same data."""
 
     tiling: Tiling
     scratch: Path
     threads: int = 1
-    """Those that other tasks leave idle."""
+    """How many it may use, where other tasks leave some idle."""
 
     @property
     def method(self) -> Method:
@@ -57,7 +57,7 @@ class WindowKriging:
     def parts(
         self, targets: Sequence[SpatialIndex], context: Context
     ) -> Iterator[tuple[Box, Tile]]:
-        """Boxes with few enough targets for one task, each with the tile of the data around it."""
+        """Give boxes with few enough targets for one task, each with the data's tile around it."""
         target_bytes = self.method.bytes_per_row(len(self.tiling.span.used), len(self.years))
         capacity = int((1 - SHARE_FOR_ROWS) * context.task_bytes / target_bytes)
         tiles = {tile.path: tile for tile in self.tiling.tiles}
@@ -78,9 +78,9 @@ def lightgbm_required() -> Iterator[None]:
 
 
 def smooth_coarse_levels(tilings: Sequence[Tiling], context: Context) -> list[WindowKriging]:
-    krigers = [WindowKriging(each, context.scratch) for each in tilings]
+    windows = [WindowKriging(each, context.scratch) for each in tilings]
     tasks = [
-        delayed(each.smooth)(tree) for each in krigers for tree in range(len(each.tiling.files))
+        delayed(each.smooth)(tree) for each in windows for tree in range(len(each.tiling.files))
     ]
     context.compute("coarse levels", tasks)
-    return krigers
+    return windows

@@ -4,11 +4,9 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from dask.delayed import delayed
 
 from haarcast.methods.interface import Messages, Span, TileRows
 from haarcast.observations import Observations
@@ -19,7 +17,7 @@ from stages.facts.messages import MessageFacts, WindowFacts
 from stages.files import link, written_aside
 from stages.models.stored import StoredModel
 from stages.storage import SpatialIndex, open_parquet, write_table
-from stages.tasks import run_tasks, sized_task
+from stages.tasks import run_largest_first, run_tasks
 from stages.tiling.points import as_observations, observation_columns
 from stages.tiling.tiles import index_of, plan_tiles
 
@@ -53,7 +51,7 @@ class Tiling:
         return TileRows(tile, self.tiles, self.span.used, self._read)
 
     def rows_near(self, box: Box) -> int:
-        """A rough count, by row groups."""
+        """Count the rows in the row groups that touch a box."""
         return int(self.points.within(box).rows.sum())
 
     def _read(self, box: Box) -> Iterator[Observations]:
@@ -124,27 +122,27 @@ def filter_tilings(tilings: Sequence[Tiling], out: Destination, context: Context
 
 
 def _send_all(tilings: Sequence[Tiling], context: Context) -> list[list[partial[None]]]:
-    """Tiles leave their messages in scratch. For each tree, gives a call that writes their sum."""
+    """Filter every tile into scratch. For each tiling and tree, give a call that writes the sum."""
     sent = [
         {tile: context.scratch / f"sent-{number}-{tile.path}.npz" for tile in each.tiles}
         for number, each in enumerate(tilings)
     ]
-    tasks = [
-        delayed(max)([_sending(each, *pair) for pair in paths.items()])
-        for each, paths in zip(tilings, sent, strict=True)
-    ]
+    jobs = [(number, each, tile) for number, each in enumerate(tilings) for tile in each.tiles]
+    calls = [partial(_send, each, tile, sent[number][tile]) for number, each, tile in jobs]
+    sizes = [each.rows_near(tile.owned) for _, each, tile in jobs]
+    trees = [0] * len(tilings)
+    for (number, *_), count in zip(
+        jobs, run_largest_first(context, "filter", calls, sizes), strict=True
+    ):
+        trees[number] = max(trees[number], count)
     return [
-        [partial(_add_up, list(paths.values()), each.span.used[0], tree) for tree in range(trees)]
-        for each, paths, trees in zip(tilings, sent, context.compute("filter", tasks), strict=True)
+        [partial(_add_up, list(paths.values()), each.span.used[0], tree) for tree in range(count)]
+        for each, paths, count in zip(tilings, sent, trees, strict=True)
     ]
-
-
-def _sending(tiling: Tiling, tile: Tile, path: Path) -> Any:
-    return sized_task(tiling.rows_near(tile.owned), partial(_send, tiling, tile, path))
 
 
 def _send(tiling: Tiling, tile: Tile, path: Path) -> int:
-    """Returns the number of trees."""
+    """Filter one tile and save its messages. Returns the number of trees."""
     trees = tiling.span.method.filter(tiling.rows(tile))
     with written_aside(path) as aside, aside.open("wb") as file:
         np.savez(file, *(array for messages in trees for array in messages), allow_pickle=False)

@@ -23,7 +23,7 @@ from stages.prediction.jobs import Job, OutputFormat
 from stages.prediction.requests import PlaceRequest
 from stages.prediction.settings import PredictSettings
 from stages.storage import SpatialIndex, open_parquet, write_scratch_table
-from stages.tasks import key_of, run_tasks, sized_task
+from stages.tasks import key_of, run_largest_first, run_tasks
 from stages.tiling.tiles import index_of
 
 _FURTHEST = 200
@@ -73,12 +73,12 @@ def write_predictions(
     ]
     stale = {year for each in requests for year in each.stale}
     tilings = read_tilings(fitted, [s for s in spans if stale & set(s.predicted)], context)
-    krigers = smooth_coarse_levels(tilings, context)
-    jobs = [job for each in krigers for job in _jobs(each, requests, output, context)]
+    windows = smooth_coarse_levels(tilings, context)
+    jobs = [job for each in windows for job in _jobs(each, requests, output, context)]
     threads = max(context.threads // max(len(jobs), 1), 1)
-    jobs = [replace(job, kriger=replace(job.kriger, threads=threads)) for job in jobs]
+    jobs = [replace(job, kriging=replace(job.kriging, threads=threads)) for job in jobs]
     with lightgbm_required():
-        context.compute("krige", [sized_task(job.size, job.run) for job in jobs])
+        run_largest_first(context, "krige", [job.run for job in jobs], [job.size for job in jobs])
     never_negative = not source.transform.is_log and not source.has_negatives
     if never_negative and (negative := _count_negative(requests, context)):
         context.notice(
@@ -152,14 +152,14 @@ def _with_covariates(
 
 
 def _jobs(
-    kriger: WindowKriging, requests: Sequence[PlaceRequest], output: OutputFormat, context: Context
+    kriging: WindowKriging, requests: Sequence[PlaceRequest], output: OutputFormat, context: Context
 ) -> Iterator[Job]:
     """One for each tile of the data, or for each part of one that has too many targets."""
     indexes = [request.index for request in requests if not request.is_each_years_sites]
-    for number, (box, tile) in enumerate(kriger.parts(indexes, context)):
+    for number, (box, tile) in enumerate(kriging.parts(indexes, context)):
         # Only the row groups near the tile are sent along with the task.
-        own = tuple(request.within(box, kriger.years) for request in requests)
-        yield Job(number, box, tile, kriger, own, replace(output, prices=output.prices.near(box)))
+        own = tuple(request.within(box, kriging.years) for request in requests)
+        yield Job(number, box, tile, kriging, own, replace(output, prices=output.prices.near(box)))
 
 
 def _years_needed(request: PlaceRequest, fitted: StoredModel, output: OutputFormat) -> list[int]:

@@ -41,24 +41,24 @@ class Job:
     """Where its targets are."""
     tile: Tile
     """The tile of the data that holds the box."""
-    kriger: WindowKriging
+    kriging: WindowKriging
     requests: tuple[PlaceRequest, ...]
     output: OutputFormat
 
     @property
     def size(self) -> int:
-        return self.kriger.tiling.rows_near(self.box)
+        return self.kriging.tiling.rows_near(self.box)
 
     def run(self) -> None:
         places = distinct_places(self.requests, self.box)
         if not len(places):
             return
         east, north = places.real.copy(), places.imag.copy()
-        prediction, known = self.kriger.predict(self.tile, east, north), pd.Index(places)
+        prediction, known = self.kriging.predict(self.tile, east, north), pd.Index(places)
         for request in self.requests:
             for part, chunk in enumerate(request.chunks(self.box)):
                 place = known.get_indexer(as_complex(chunk, ("_east", "_north")))
-                for year in sorted(set(self.kriger.years) & set(request.stale)):
+                for year in sorted(set(self.kriging.years) & set(request.stale)):
                     if len(rows := request.rows_for(chunk, year)):
                         targets = chunk.take(rows)
                         predicted = self._columns(request, targets, prediction, place[rows], year)
@@ -73,10 +73,14 @@ class Job:
         place: Ints,
         year: int,
     ) -> dict[str, Any]:
-        output, method, covariates = self.output, self.kriger.method, self.kriger.tiling.covariates
+        output, method, covariates = (
+            self.output,
+            self.kriging.method,
+            self.kriging.tiling.covariates,
+        )
         compounds = output.transform.is_change and not request.is_map
         base_year = min(year - 1, method.summary.years[-1]) if compounds else year - 1
-        since = slice(self.kriger.years.index(base_year + 1), self.kriger.years.index(year) + 1)
+        since = slice(self.kriging.years.index(base_year + 1), self.kriging.years.index(year) + 1)
         span = prediction.select(place, since)
         if covariates and (given := request.covariates_in(targets)) is not None:
             span = method.with_covariates(span, design_matrix(covariates, given, len(place)))
@@ -108,7 +112,7 @@ class Job:
 
     @cached_property
     def _laws(self) -> dict[int, ErrorLaw]:
-        return {year: self.kriger.method.error_law(year) for year in self.kriger.years}
+        return {year: self.kriging.method.error_law(year) for year in self.kriging.years}
 
     def _base_level(self, request: PlaceRequest, targets: pa.Table, year: int) -> Floats:
         """Give each target's level in the year that its returns build on."""
