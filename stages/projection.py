@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from stages.contract import InputError
+from stages.readers.systems import unit_name
 
 if TYPE_CHECKING:
     from pyproj import Transformer
@@ -102,9 +103,8 @@ class System:
                 f"source.crs: '{crs}' is not a known geographic or projected system. "
                 "For longitude and latitude use EPSG:4326."
             )
-        axis = system.axis_info[0]
-        units = {"degree": "degrees", "metre": "metres"}.get(axis.unit_name, axis.unit_name)
-        return cls(crs, units, axis.unit_conversion_factor if system.is_projected else None)
+        metres = system.axis_info[0].unit_conversion_factor if system.is_projected else None
+        return cls(crs, unit_name(system), metres)
 
     @property
     def to_degrees(self) -> Projection:

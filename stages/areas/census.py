@@ -11,9 +11,9 @@ from haarcast.observations import distinct
 from haarcast.quadtree.domain import Domain
 from haarcast.quadtree.tiles import Box, Tile
 from stages.areas.nodes import node_table, write_nodes
-from stages.areas.polygons import Shapes
 from stages.contract import Context
 from stages.facts.source import read_source
+from stages.readers.shapes import Shapes
 from stages.storage import SpatialIndex
 from stages.tiling.points import as_complex
 from stages.tiling.tiles import index_of, plan_tiles

@@ -17,8 +17,8 @@ from scipy.spatial import KDTree
 
 from haarcast.arrays import Bools, Floats, Ints
 from haarcast.quadtree.domain import Domain
-from stages.areas.polygons import Shapes
 from stages.contract import Context
+from stages.readers.shapes import Shapes
 from stages.storage import write_scratch_table
 from stages.tiling.tiles import index_of, sample_places
 

@@ -1,30 +1,29 @@
 """The areas' outlines: the user's polygons, checked and repaired, or the outline of the map."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import shapely
-from numpy.typing import NDArray
-from pyproj import Transformer
+from pyproj import CRS
 
-from haarcast.arrays import Floats
 from haarcast.quadtree.domain import Domain
+from stages.areas.projecting import projected, within_the_sources_range
 from stages.areas.settings import AreaSettings
 from stages.contract import Context, InputError
 from stages.facts.source import read_source
 from stages.maps import map_cells
+from stages.outlines import Cylinder, along_geodesics, valid_polygons
 from stages.readers.formats import open_table
 from stages.readers.paths import display_name
-from stages.readers.table import TableFile
+from stages.readers.shapes import Shapes, read_shapes
+from stages.readers.systems import is_in_degrees
+from stages.readers.table import Geometry, TableFile
 from stages.scratch.chunks import batch_bytes
 
-Shapes = NDArray[np.object_]
-
 _MAP_CELLS = 20_000
-_STEPS_ALONG_AN_EDGE = 32
 _NAMES_SHOWN = 5
 
 
@@ -44,13 +43,18 @@ def read_areas(settings: AreaSettings, context: Context) -> Areas:
     """Give the polygons that the settings name, or else the map's outline as one area."""
     source = read_source(context)
     if settings.path is None:
-        names, shapes = ["all"], np.array([_map_outline(context)])
+        names, shapes, crs = ["all"], np.array([_map_outline(context)]), source.crs
     else:
-        names, shapes = _from_file(settings.path, settings, context)
-    planar = shapes
-    if (projection := source.to_plane).plane:
-        planar = _moved(shapes, names, projection.forward)
+        names, shapes, crs = _from_file(settings.path, settings, context)
+    shapes, planar = projected(shapes, crs, source.to_plane, source.domain)
+    if (lost := shapely.is_missing(planar)).any():
+        raise InputError(
+            f"The outline of {some_of(names, lost)} cannot be projected. Check the coordinate "
+            "system of stages.areas.path, and remove any area on the far side of the globe."
+        )
     _require_near_the_data(planar, names, source.domain, context)
+    if settings.path is not None:
+        shapes = within_the_sources_range(shapes, source.to_plane)
     return Areas(names, shapes, planar)
 
 
@@ -72,7 +76,10 @@ def _map_outline(context: Context) -> Any:
     return shapely.transform(outline, lambda cell: corner + step * cell)
 
 
-def _from_file(path: str, settings: AreaSettings, context: Context) -> tuple[list[str], Shapes]:
+def _from_file(
+    path: str, settings: AreaSettings, context: Context
+) -> tuple[list[str], Shapes, str | None]:
+    """Read the names, a valid shape for each, and the system that the shapes are in."""
     file = display_name(context.folder / path, context.folder)
     table = open_table(context.folder / path, file, batch_bytes(context), settings)
     if table.geometry is None:
@@ -80,24 +87,47 @@ def _from_file(path: str, settings: AreaSettings, context: Context) -> tuple[lis
             f"{file} has no shapes. Give stages.areas.path a GeoJSON, GeoPackage, GeoParquet or "
             "shapefile of polygons."
         )
-    names, shapes = _features(table, table.geometry.column, settings.id, context)
+    names, shapes = _features(table, table.geometry, settings.id, context)
+    crs = _system_of(shapes, table.geometry.crs, read_source(context).crs, file)
+    if crs is not None:
+        shapes = _drawn_flat(shapes, CRS(crs), table.geometry.edges, names, file, context)
     shapes = _repaired(shapes, names, file, context)
     if len(set(names)) < len(names):
         names, shapes = _joined_by_name(names, shapes, file, context)
-    own, crs = table.geometry.crs, read_source(context).crs
+    return names, shapes, crs
+
+
+def _system_of(shapes: Shapes, own: str | None, source: str | None, file: str) -> str | None:
     # GeoJSON that names no system passes for degrees, whatever its numbers are.
-    beyond_degrees = (np.abs(shapely.total_bounds(shapes)) > [360, 90, 360, 90]).any()
-    if own in (None, crs) or (own == "EPSG:4326" and (crs is None or beyond_degrees)):
-        return names, shapes
-    if crs is None:
+    beyond_degrees = (np.abs(shapely.bounds(shapes)) > [360, 90 + 1e-6, 360, 90 + 1e-6]).any()
+    if own is None or (own == "EPSG:4326" and (source is None or beyond_degrees)):
+        return source
+    if source is None:
         raise InputError(
             f"{file} has a coordinate system, and the source has none. Set source.crs."
         )
-    return names, _moved(shapes, names, Transformer.from_crs(own, crs, always_xy=True).transform)
+    return own
+
+
+def _drawn_flat(
+    shapes: Shapes, system: CRS, edges: str, names: list[str], file: str, context: Context
+) -> Shapes:
+    """Redraw the outlines so that straight lines between their corners bound the right ground."""
+    if on_the_globe := edges != "planar" and is_in_degrees(system):
+        shapes = along_geodesics(shapes, system, on_a_sphere=edges == "spherical")
+    if (cylinder := Cylinder.of(system)) is None:
+        return shapes
+    shapes, crossing = cylinder.rejoined(shapes)
+    if crossing.any() and not on_the_globe:
+        context.notice(
+            f"{file}: an edge that spans over 180° of longitude goes the short way round, in "
+            f"{some_of(names, crossing)}. To go the long way, give it a corner in the middle."
+        )
+    return shapes
 
 
 def _features(
-    table: TableFile, geometry: str, label: str | None, context: Context
+    table: TableFile, geometry: Geometry, label: str | None, context: Context
 ) -> tuple[list[str], Shapes]:
     if label is not None:
         table = table.respelled([label])
@@ -105,18 +135,15 @@ def _features(
     else:
         context.notice(f"{table.name}: areas are named by row, since stages.areas.id is not set.")
     names: list[str] = []
-    binary: list[bytes | None] = []
+    shapes, column = [], geometry.column
     for piece in table.pieces:
-        for batch in piece.batches([geometry] if label is None else [label, geometry]):
+        for batch in piece.batches([column] if label is None else [label, column]):
             labels = batch.lines.tolist() if label is None else batch.cells[label].to_pylist()
             names += map(_as_name, labels)
-            binary += batch.cells[geometry].to_pylist()
+            shapes.append(read_shapes(batch.cells[column], geometry.encoding, table.name))
     if "" in names:
         raise InputError(f"{table.name}, row {names.index('') + 1}, has no {label}. Fill it in.")
-    if not all(isinstance(each, bytes | None) for each in binary):
-        raise InputError(f"{table.name} must hold its polygons as well-known binary.")
-    with np.errstate(invalid="ignore"):
-        return names, shapely.force_2d(shapely.from_wkb(binary, on_invalid="fix"))
+    return names, np.concatenate(shapes)
 
 
 def _as_name(label: Any) -> str:
@@ -126,7 +153,7 @@ def _as_name(label: Any) -> str:
 
 
 def _repaired(shapes: Shapes, names: list[str], file: str, context: Context) -> Shapes:
-    invalid, shapes = ~shapely.is_valid(shapes), _valid_polygons(shapes)
+    invalid, shapes = ~shapely.is_valid(shapes), valid_polygons(shapes)
     if (flat := ~(shapely.area(shapes) > 0)).any():
         raise InputError(
             f"{file} has no polygon with an area for {some_of(names, flat)}. "
@@ -134,18 +161,6 @@ def _repaired(shapes: Shapes, names: list[str], file: str, context: Context) -> 
         )
     if invalid.any():
         context.notice(f"{file}: repaired the invalid outline of {some_of(names, invalid)}.")
-    return shapes
-
-
-def _valid_polygons(shapes: Shapes) -> Shapes:
-    """Parts that overlap are joined, and stray lines and points are dropped."""
-    shapes, invalid = shapes.copy(), ~shapely.is_valid(shapes)
-    shapes[invalid] = shapely.make_valid(shapes[invalid], method="structure", keep_collapsed=False)
-    for mixed in np.flatnonzero(
-        shapely.get_type_id(shapes) == shapely.GeometryType.GEOMETRYCOLLECTION
-    ):
-        parts = _valid_polygons(shapely.get_parts(shapes[mixed]))
-        shapes[mixed] = shapely.union_all(parts[shapely.area(parts) > 0])
     return shapes
 
 
@@ -158,19 +173,6 @@ def _joined_by_name(
     shared = some_of(list(parts), [len(each) > 1 for each in parts.values()])
     context.notice(f"{file}: features that share a name count as one area: {shared}.")
     return list(parts), np.array([shapely.union_all(each) for each in parts.values()])
-
-
-def _moved(shapes: Shapes, names: list[str], move: Callable[[Floats, Floats], Any]) -> Shapes:
-    """Long edges get more corners first, since a straight line bends in another system."""
-    dense = shapely.segmentize(shapes, shapely.length(shapes) / _STEPS_ALONG_AN_EDGE)
-    corners, owner = shapely.get_coordinates(dense, return_index=True)
-    corners = np.column_stack(move(*corners.T))
-    if (lost := np.bincount(owner, ~np.isfinite(corners).all(axis=1)) > 0).any():
-        raise InputError(
-            f"The outline of {some_of(names, lost)} cannot be projected. "
-            "Check the coordinate system of stages.areas.path."
-        )
-    return _valid_polygons(shapely.set_coordinates(dense, corners))
 
 
 def _require_near_the_data(

@@ -14,7 +14,8 @@ from haarcast.quadtree.tiles import EVERYWHERE
 from haarcast.trend.covariates import Covariate
 from stages.contract import Context, InputError
 from stages.covariates.layers import Layers
-from stages.covariates.rasters import Bands, RasterQuery, geotiff_layers, netcdf_layers
+from stages.covariates.netcdf_grids import netcdf_layers
+from stages.covariates.rasters import Bands, RasterQuery, geotiff_layers
 from stages.covariates.tables import table_layers
 from stages.facts.source import read_source
 from stages.models.stored import StoredModel

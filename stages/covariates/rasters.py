@@ -1,4 +1,4 @@
-"""The pixel under each place, from a GeoTIFF or a NetCDF grid, read a window at a time."""
+"""The pixel under each place, read a window at a time, and GeoTIFF files as such rasters."""
 
 import warnings
 from collections.abc import Callable, Iterator, Mapping
@@ -15,8 +15,8 @@ from pyproj import CRS, Transformer
 from haarcast.arrays import Floats
 from stages.contract import InputError
 from stages.covariates.layers import Layers
-from stages.readers import cf, netcdf
 from stages.readers.header import matching
+from stages.readers.systems import is_in_degrees
 
 _WINDOW_SIDE = 512
 _GDAL_CACHE_BYTES = 64_000_000
@@ -37,7 +37,7 @@ class RasterQuery:
     notice: Callable[[str], None]
 
     def places_in(self, crs: str | None) -> tuple[Floats, Floats, bool]:
-        """In the raster's system, and whether x is then a longitude in degrees."""
+        """Give the places in the raster's system, and whether x is then a longitude in degrees."""
         x, y = self.x, self.y
         if crs and not self.crs:
             raise InputError(
@@ -49,7 +49,7 @@ class RasterQuery:
             self.notice(f"{self.name} has no coordinate system, so it is taken to be the source's.")
         system = crs or self.crs
         x, y = (np.where(np.isfinite(each), each, np.nan) for each in (x, y))
-        return x, y, bool(system and CRS(system).axis_info[0].unit_name.lower() == "degree")
+        return x, y, bool(system and is_in_degrees(CRS(system)))
 
 
 def geotiff_layers(query: RasterQuery, bands: Bands, in_order: bool) -> dict[str, Layers]:
@@ -61,7 +61,7 @@ def geotiff_layers(query: RasterQuery, bands: Bands, in_order: bool) -> dict[str
         is_on_earth = system and (system.is_geographic or system.is_projected)
         x, y, degrees = query.places_in(file.crs.to_wkt() if is_on_earth else None)
         if degrees:
-            x = _east_of(min(file.bounds.left, file.bounds.right), x)
+            x = east_of(min(file.bounds.left, file.bounds.right), x)
         back = ~file.transform
         col, row = back.a * x + back.b * y + back.c, back.d * x + back.e * y + back.f
         row[(row < 0) | (row >= file.height) | (col < 0) | (col >= file.width)] = np.nan
@@ -98,7 +98,7 @@ def _read_band(query: RasterQuery, band: int, row: Floats, col: Floats, _year: o
             ends = (rows.start, rows.stop), (cols.start, cols.stop)
             return np.ma.asarray(file.read(band, window=ends, masked=True))
 
-        values = _pixels(window, row, col) * file.scales[band - 1] + file.offsets[band - 1]
+        values = read_pixels(window, row, col) * file.scales[band - 1] + file.offsets[band - 1]
     return pa.array(values, mask=~np.isfinite(values))
 
 
@@ -119,123 +119,15 @@ def _geotiff(query: RasterQuery) -> Iterator[Any]:
         ) from error
 
 
-def netcdf_layers(query: RasterQuery, bands: Bands, in_order: bool) -> dict[str, Layers] | None:
-    """None unless the variables lie on a grid that has one coordinate variable for each axis."""
-    with netcdf.opened(query.path, query.name) as variables:
-        netcdf.require_whole(query.path, variables)
-        grids = {
-            key: each
-            for key, each in netcdf.data_variables(variables).items()
-            if len(each.sizes) > 1 and not each.is_marked(*netcdf.LONGITUDE, *netcdf.LATITUDE)
-        }
-        keys = {name: key for name, band in bands.items() for key in matching([*grids], str(band))}
-        if not keys and in_order and len(grids) == len(bands) == 1:
-            keys = dict(zip(bands, grids, strict=True))
-            query.notice(f"{query.name}: read {next(iter(grids))} as {next(iter(bands))}.")
-        found = {name: _variable_layers(query, variables, key) for name, key in keys.items()}
-    layers = {name: each for name, each in found.items() if each}
-    return layers if layers and len(layers) == len(found) else None
-
-
-def _variable_layers(query: RasterQuery, variables: netcdf.Variables, key: str) -> Layers | None:
-    data = variables[key]
-    # A projected grid often has each pixel's degrees too, which cannot locate a window.
-    flat = {name: each for name, each in variables.items() if len(each.sizes) < 2}
-    if (found := _grid_axes(query, flat, data)) is None:
-        return None
-    (across, up), crs, scale = found
-    x, y, degrees = query.places_in(crs)
-    col = _along(_values(flat[across]) * scale, x, degrees)
-    row = _along(_values(flat[up]) * scale, y, wraps=False)
-    plane = next(iter(flat[up].sizes)), next(iter(flat[across].sizes))
-    steps = _year_steps(query, variables, key, plane)
-
-    def read(year: int | None) -> pa.Array:
-        with netcdf.opened(query.path, query.name) as reopened:
-            values = _pixels(partial(_window, reopened[key], plane, steps[year]), row, col)
-        return pa.array(values, mask=~np.isfinite(values))
-
-    return Layers(read, [year for year in steps if year is not None])
-
-
-def _grid_axes(
-    query: RasterQuery, flat: netcdf.Variables, data: Any
-) -> tuple[tuple[str, str], str | None, float] | None:
-    """The variables of x and y, their system, and the factor that brings them to its unit."""
-    if position := netcdf.position_of(flat, data, ["x", "y"], query.name):
-        axes, metres = position.axes, position.geometry.metres
-        crs = position.rotated or position.geometry.crs
-    else:
-        usual = (("x", "y"), ("lon", "lat"), ("longitude", "latitude"))
-        axes = next((pair for pair in usual if {*pair} <= flat.keys()), ("", ""))
-        crs, metres = None if axes[0] == "x" or not query.crs else "EPSG:4326", None
-    dimensions = {name for axis in axes if axis in flat for name in flat[axis].sizes}
-    if len(dimensions & data.spread) < 2:
-        return None
-    system = CRS(crs or query.crs) if crs or query.crs else None
-    if metres and system and system.is_projected:
-        return axes, crs, metres / system.axis_info[0].unit_conversion_factor
-    return axes, crs, 1.0
-
-
-def _values(variable: Any) -> Floats:
-    values = cf.unpacked(np.asarray(variable.stored[:]), variable.attrs)
-    return np.asarray(np.ma.filled(values.astype(float), np.nan))
-
-
-def _along(centres: Floats, at: Floats, wraps: bool) -> Floats:
-    """The index of the nearest centre, or NaN past the ends.
-
-    >>> _along(np.array([179.0, -179.0]), np.array([178.5, -178.5, 170.0]), wraps=True)
-    array([ 0.,  1., nan])
-    """
-    centres = np.unwrap(centres, period=360) if wraps else centres
-    order = np.argsort(centres)
-    rising = np.pad(centres[order], 1, "reflect", reflect_type="odd")
-    edges = (rising[1:] + rising[:-1]) / 2
-    index = np.searchsorted(edges, _east_of(edges[0], at) if wraps else at, "right")
-    return np.asarray(np.array([np.nan, *order, np.nan])[index])
-
-
-def _year_steps(
-    query: RasterQuery, variables: netcdf.Variables, key: str, plane: tuple[str, str]
-) -> dict[int | None, dict[str, int]]:
-    """Each year's index along the dimension of time, if there is one."""
-    if not (others := sorted(variables[key].spread - {*plane})):
-        return {None: {}}
-    time, years = variables.get(others[0]), np.empty(0)
-    if time and cf.is_time(time.attrs):
-        bounds = netcdf.bounds_of(variables, time)
-        stamps = _values(bounds).mean(axis=1) if bounds else _values(time)
-        years = cf.years_of(np.ma.masked_invalid(stamps), time.attrs).compressed()
-    elif time and others[0].lower() in ("year", "years"):
-        years = _values(time)
-    if len(others) > 1 or len({*years}) != variables[key].sizes[others[0]]:
-        raise InputError(
-            f"{query.name}: {key} has several layers along {' and '.join(others)}. "
-            "Keep one layer, or one for each year."
-        )
-    return {int(year): {others[0]: step} for step, year in enumerate(years)}
-
-
-def _window(
-    variable: Any, plane: tuple[str, str], step: dict[str, int], rows: slice, cols: slice
-) -> np.ma.MaskedArray:
-    where = step | dict(zip(plane, (rows, cols), strict=True))
-    stored = np.asarray(variable.stored[tuple(where.get(name, 0) for name in variable.sizes)])
-    block = cf.unpacked(stored.astype(stored.dtype.newbyteorder("=")), variable.attrs)
-    is_upright = [name for name in variable.sizes if name in plane] == [*plane]
-    return block if is_upright else block.T
-
-
-def _east_of(west: float, longitude: Floats) -> Floats:
+def east_of(west: float, longitude: Floats) -> Floats:
+    """The same longitudes, within the turn that starts at `west`."""
     return (longitude - west) % 360 + west
 
 
-def _pixels(
+def read_pixels(
     window: Callable[[slice, slice], np.ma.MaskedArray], row: Floats, col: Floats
 ) -> Floats:
-    """NaN where a pixel is masked, or its row or column is NaN."""
+    """Read the value at each row and column. It is NaN where either is, or the pixel is masked."""
     values = np.full(len(row), np.nan)
     inside = np.flatnonzero(np.isfinite(row + col))
     pixels = np.column_stack([row, col])[inside].astype(np.int64)

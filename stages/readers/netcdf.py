@@ -248,8 +248,8 @@ def position_of(
     variables: Variables, data: _Variable, asked: list[str], name: str
 ) -> _PositionVariables | None:
     """The variables that place the data: its longitude and latitude, or else its x and y."""
-    columns = _nearest_first(variables, data, asked)
-    plane, degrees = _plane_axes(columns), degree_axes(columns)
+    columns = nearest_first(variables, data, asked)
+    plane, degrees = plane_axes(columns), degree_axes(columns)
     if degrees:
         system = _grid_mapping(variables, data, degrees, name)
         # A rotated grid's own axes may be labelled as true degrees.
@@ -275,7 +275,7 @@ def position_of(
     return _PositionVariables(plane, Geometry(SHAPES, crs, metres=metres))
 
 
-def _nearest_first(variables: Variables, data: _Variable, asked: list[str]) -> Variables:
+def nearest_first(variables: Variables, data: _Variable, asked: list[str]) -> Variables:
     """The columns, with those of the data's own grid first, since a file may hold several."""
     columns, reached = data_variables(variables), _reached(variables, data.sizes)
     own = [*asked, *str(data.attrs.get("coordinates", "")).split()]
@@ -295,7 +295,7 @@ def named_axes(columns: Variables, names: Iterable[tuple[str, str]]) -> tuple[st
     return next(((spelled[x], spelled[y]) for x, y in names if {x, y} <= spelled.keys()), None)
 
 
-def _plane_axes(columns: Variables) -> tuple[str, str] | None:
+def plane_axes(columns: Variables) -> tuple[str, str] | None:
     """The variables of a projected or rotated x and y, by the surest sign that the file gives."""
     across = ("projection_x_coordinate", "grid_longitude")
     up = ("projection_y_coordinate", "grid_latitude")
