@@ -1,4 +1,7 @@
-"""Fingerprint the code behind a stage by reading its import statements, never running them."""
+"""Fingerprint the code behind a stage by reading its import statements, never running them.
+
+A process reads each file once, just as it imports each once. The stages share most of their code.
+"""
 
 import ast
 import hashlib
@@ -26,11 +29,14 @@ _PLAIN_IMPORT = re.compile(rb"^ *((?:from [\w.]+ )?import (?:\([^)]*\)|.*))", re
 def fingerprint(stage: Stage) -> str:
     """One hash of the stage's declared outputs and of every module and template it can reach."""
     module = stage.build.__module__
-    root = _import_root(module)
+    return digest([_source_hashes(_import_root(module), module), repr(stage.outputs)])
+
+
+@cache
+def _source_hashes(root: Path, module: str) -> dict[str, str]:
     modules = source_files(root, module)
     files = {*modules, *_templates(modules)}
-    hashes = {path.relative_to(root).as_posix(): _hash_source(path) for path in files}
-    return digest([hashes, repr(stage.outputs)])
+    return {path.relative_to(root).as_posix(): _hash_source(path) for path in files}
 
 
 def source_files(root: Path, module: str) -> set[Path]:
@@ -65,14 +71,12 @@ def _import_root(module: str) -> Path:
     return path.parents[module.count(".") + (path.name == "__init__.py")]
 
 
+@cache
 def _locate(root: Path, module: str) -> Path | None:
-    # An idle run asks thousands of times, and pathlib would take a tenth of a second over it.
+    # An idle run asks for a thousand names, and pathlib would be slow over so many.
     base = f"{root}/{module.replace('.', '/')}"
     found = next(filter(os.path.isfile, (f"{base}/__init__.py", f"{base}.py")), None)
-    return _path(found) if found else None
-
-
-_path = cache(Path)
+    return Path(found) if found else None
 
 
 def _parents(module: str) -> list[str]:
@@ -80,20 +84,22 @@ def _parents(module: str) -> list[str]:
     return [".".join(parts[:end]) for end in range(1, len(parts))]
 
 
-def _imported_modules(root: Path, module: str, path: Path) -> Iterator[str]:
+@cache
+def _imported_modules(root: Path, module: str, path: Path) -> list[str]:
+    names: list[str] = []
     package = module if path.name == "__init__.py" else module.rpartition(".")[0]
     for statement in _import_statements(path.read_bytes()):
         if isinstance(statement, ast.Import):
-            yield from (alias.name for alias in statement.names)
+            names += [alias.name for alias in statement.names]
             continue
         origin = resolve_name("." * statement.level + (statement.module or ""), package)
         if origin.partition(".")[0] in (module.partition(".")[0], LIBRARY):
             for alias in statement.names:
                 submodule = f"{origin}.{alias.name}"
-                yield submodule if _locate(root, submodule) else origin
+                names.append(submodule if _locate(root, submodule) else origin)
+    return names
 
 
-@cache
 def _import_statements(source: bytes) -> tuple[ast.Import | ast.ImportFrom, ...]:
     """Parsing whole modules would be most of an idle run, so plain import lines go alone."""
     lines = _PLAIN_IMPORT.findall(source)
@@ -112,5 +118,6 @@ def _find_imports(nodes: Iterable[ast.AST]) -> Iterator[ast.Import | ast.ImportF
             yield from _find_imports(ast.iter_child_nodes(node))
 
 
+@cache
 def _hash_source(path: Path) -> str:
     return hashlib.sha256(path.read_bytes().replace(b"\r\n", b"\n")).hexdigest()

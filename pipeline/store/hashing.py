@@ -52,11 +52,14 @@ class HashCache:
         return sha256
 
     def adopt(self, files: Mapping[Path, tuple[str, int]]) -> None:
-        """Keep the hashes of files that were just moved, given each one's hash and mtime."""
-        time.sleep(FINE_TICK_NS / SECOND_NS)
+        """Keep the hashes of files that were just moved, given each one's hash and mtime.
+
+        The files were written before the move, so a later edit shows in the mtime at once. Only a
+        clock of whole seconds is too coarse for that.
+        """
         for path, (sha256, mtime_ns) in files.items():
             status = path.stat()
-            if status.st_mtime_ns == mtime_ns and _is_settled(status):
+            if status.st_mtime_ns == mtime_ns and (_has_fine_clock(status) or _is_settled(status)):
                 self._entries[str(path)] = [_signature(status), sha256]
 
     def save(self) -> None:
@@ -81,7 +84,10 @@ def _signature(status: os.stat_result) -> list[int]:
     return [status.st_size, status.st_ino, status.st_mtime_ns, status.st_ctime_ns]
 
 
+def _has_fine_clock(status: os.stat_result) -> bool:
+    return status.st_ctime_ns % SECOND_NS != 0
+
+
 def _is_settled(status: os.stat_result) -> bool:
-    whole_seconds = status.st_ctime_ns % SECOND_NS == 0
-    tick = COARSE_TICK_NS if whole_seconds else FINE_TICK_NS
+    tick = FINE_TICK_NS if _has_fine_clock(status) else COARSE_TICK_NS
     return time.time_ns() - status.st_ctime_ns >= tick

@@ -34,23 +34,24 @@ UNRELATED = {"toys/__init__.py", "toys/second.py", "haarcast/unused.py"}
 UNRELATED |= {"haarcast/wavelet/templates/page.html.swp", "toys/templates/other.css"}
 
 
-@pytest.fixture
-def stage(tmp_path, monkeypatch):
-    for name, text in MODULES.items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text)
-    spec = importlib.util.spec_from_file_location("toys.first", tmp_path / "toys/first.py")
+def fingerprint_of(modules, folder, monkeypatch):
+    """Install the modules in a new folder, since a process reads each file only once."""
+    for name, text in modules.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_text(text)
+    spec = importlib.util.spec_from_file_location("toys.first", folder / "toys/first.py")
     module = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
     monkeypatch.setitem(sys.modules, "toys.first", module)
-    return Stage("first", "", Settings, (), (), module.build)
+    return fingerprint(Stage("first", "", Settings, (), (), module.build))
 
 
 @pytest.mark.parametrize("name", MODULES)
-def test_an_edit_matters_if_the_stage_can_reach_the_module(stage, tmp_path, name):
-    before = fingerprint(stage)
-    (tmp_path / name).write_text(f"{MODULES[name]}\nEDITED = True\n")
-    assert (fingerprint(stage) == before) == (name in UNRELATED)
+def test_an_edit_matters_if_the_stage_can_reach_the_module(tmp_path, monkeypatch, name):
+    edited = MODULES | {name: f"{MODULES[name]}\nEDITED = True\n"}
+    before = fingerprint_of(MODULES, tmp_path / "before", monkeypatch)
+    after = fingerprint_of(edited, tmp_path / "after", monkeypatch)
+    assert (after == before) == (name in UNRELATED)
 
 
 @pytest.mark.parametrize(

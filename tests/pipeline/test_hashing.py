@@ -1,4 +1,5 @@
 import os
+import time
 
 import pytest
 
@@ -45,6 +46,7 @@ def test_a_file_that_could_change_within_the_tick_is_read_again(file, tmp_path, 
 def test_an_edit_that_keeps_size_and_mtime_is_seen(file, tmp_path):
     cache, before = HashCache(tmp_path / "cache"), file.stat()
     cache.adopt({file: (hash_file(file), before.st_mtime_ns)})
+    time.sleep(hashing.FINE_TICK_NS / hashing.SECOND_NS)
     file.write_text("two")
     os.utime(file, ns=(before.st_atime_ns, before.st_mtime_ns))
     assert cache.sha256(file) == hash_file(file)
