@@ -68,10 +68,10 @@ class Threads:
 
     def _compute_in_order(self, tasks: Sequence[Any], progress: Progress) -> list[Any]:
         """Queue the tasks one by one, since Dask's threads would choose an order of their own."""
+        from dask.core import get
+
         with _pool(self.threads) as pool:
-            futures = [
-                pool.submit(task.compute, scheduler="sync", optimize_graph=False) for task in tasks
-            ]
+            futures = [pool.submit(get, dict(task.dask), task.key) for task in tasks]
             for done, future in enumerate(as_completed(futures), 1):
                 future.result()
                 progress(done, len(futures))
