@@ -79,7 +79,7 @@ def parts(annotation):
 def default_of(field):
     if field.is_required():
         return "required"
-    return "" if field.default in (None, ()) else code(field.default)
+    return "" if field.default in (None, ()) or field.default_factory else code(field.default)
 
 
 def key_rows(model, skipped=(), prefix=""):

@@ -183,8 +183,8 @@ def _local_plane(lon: Floats, lat: Floats) -> str:
     if radius * EARTH_RADIUS_KM > MAX_RADIUS_KM:
         raise InputError(
             f"The sites reach {radius * EARTH_RADIUS_KM:,.0f} km from their centre, and one "
-            f"projection is limited to {MAX_RADIUS_KM:,} km. Split the data by region, or look "
-            "for stray coordinates such as (0, 0), of which only a few percent are set aside."
+            f"projection is limited to {MAX_RADIUS_KM:,} km. Look for stray coordinates such as "
+            "(0, 0), since far places are set aside only if they hold few of the rows."
         )
     finest, coarsest = _CENTRE_STEPS
     step = min(2.0 ** math.floor(math.log2(max(math.degrees(radius) / 2, finest))), coarsest)

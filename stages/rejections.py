@@ -18,6 +18,10 @@ SCHEMA = pa.schema(
 )
 
 OUTSIDE_YEARS = "the year is outside source.years"
+OUTSIDE_BOUNDS = "the place is outside source.bounds"
+NOT_WHERE = "the row does not meet source.where"
+UNWANTED = (OUTSIDE_YEARS, OUTSIDE_BOUNDS, NOT_WHERE)
+"""The reasons for leaving out rows that the catalog does not ask for."""
 RAGGED = "the row has more or fewer cells than the header"
 
 _STRAY = REASONS[Fault.STRAY_PLACE]
@@ -89,12 +93,8 @@ def describe(reasons: Mapping[str, int]) -> str:
     return "; ".join(parts)
 
 
-def require_few_faults(read: int, reasons: Counter[str], limit: float, example: str) -> None:
-    """Refuse a source with too many faulty rows. Rows of unwanted years count neither way."""
-    faults = Counter(
-        {reason: count for reason, count in reasons.items() if reason != OUTSIDE_YEARS}
-    )
-    wanted = read - reasons[OUTSIDE_YEARS]
+def require_few_faults(wanted: int, faults: Counter[str], limit: float, example: str) -> None:
+    """Refuse a source in which too many of the wanted rows with a value are faulty."""
     if wanted and faults.total() / wanted > limit:
         raise InputError(
             f"{faults.total():,} of {wanted:,} rows ({faults.total() / wanted:.1%}) are faulty, "

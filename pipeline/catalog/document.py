@@ -17,6 +17,8 @@ MAX_DEPTH = 20
 
 KeyPath = tuple[str, ...]
 
+_WHERE = ("source", "where")
+"""Its values are matched with cells, and YAML would read `NO` as false and `010` as 8."""
 _UNDECODED = "\ufffd"
 _ODD_BLANK = re.compile("[\t\xa0\u2000-\u200a\u202f\u3000]")
 _TAB_INDENT = re.compile(r"^ *\t[^\S\n]*[^\s#]", re.MULTILINE)
@@ -112,7 +114,17 @@ def _parse(path: Path, text: str) -> Document:
                 f"line {lines[keys]}. Keep one."
             )
         lines[keys] = line
+    _keep_as_text(path, root, _WHERE)
     return Document(path, loader.construct_document(root), lines)
+
+
+def _keep_as_text(path: Path, node: yaml.Node, keys: KeyPath) -> None:
+    """Make each value under some keys the text that was typed, unless it is null."""
+    if isinstance(node, yaml.ScalarNode) and not keys and not node.tag.endswith(":null"):
+        node.tag = "tag:yaml.org,2002:str"
+    for name, _, child in _children(path, node):
+        if not keys or name == keys[0]:
+            _keep_as_text(path, child, keys[1:])
 
 
 def _walk(path: Path, node: yaml.Node, keys: KeyPath) -> Iterator[tuple[KeyPath, int]]:

@@ -79,8 +79,8 @@ def init(
         typer.Option(
             "--set",
             metavar="KEY=VALUE",
-            help="Give the column for x, y, value, year or site (or none), or the key crs, "
-            "transform, covariates, sites, or one on how to read the files.",
+            help="Give the column for x, y, value, year or site (or none), or any other key of the "
+            "catalog, such as crs, sites.site or where.COLUMN. Commas part the items of a list.",
         ),
     ] = None,
     force: Annotated[bool, typer.Option("--force", help="Replace an existing catalog.")] = False,

@@ -1,6 +1,6 @@
 """Guesses as the text of a commented catalog."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import yaml
@@ -13,9 +13,7 @@ version: 1
 
 source:
 """
-_CLOSING = """
-output: data/output
-
+_STAGES = """\
 # Every stage runs with its defaults. To change some:
 # stages:
 #   predict: {targets: places.csv}  # predictions at places of your own
@@ -62,8 +60,12 @@ class Guess(NamedTuple):
         return f"{'# ' * self.is_suggestion}{key}: {_flow(self.value)}"
 
 
-def catalog_text(guesses: Sequence[Guess]) -> str:
-    return _OPENING + "".join(f"  {line}\n" for line in _lines(guesses)) + _CLOSING
+def catalog_text(guesses: Sequence[Guess], beside_source: Mapping[str, object]) -> str:
+    source = "".join(f"  {line}\n" for line in _lines(guesses))
+    output = f"\noutput: {_flow(beside_source.get('output', 'data/output'))}\n\n"
+    stages = {"stages": beside_source.get("stages")}
+    closing = yaml.safe_dump(stages, allow_unicode=True) if stages["stages"] else _STAGES
+    return _OPENING + source + output + closing
 
 
 def _lines(guesses: Sequence[Guess]) -> Iterator[str]:
@@ -80,8 +82,11 @@ def _lines(guesses: Sequence[Guess]) -> Iterator[str]:
 
 def _flow(value: object) -> str:
     """One line of YAML, quoted where it would otherwise mean something else."""
-    texts = value if isinstance(value, list) else [value]
-    style = None if all(str(text).isprintable() for text in texts) else '"'
+    if isinstance(value, dict):
+        return f"{{{', '.join(f'{_flow(key)}: {_flow(each)}' for key, each in value.items())}}}"
+    if isinstance(value, list):
+        return f"[{', '.join(map(_flow, value))}]"
+    style = None if str(value).isprintable() else '"'
     return yaml.safe_dump(
         [value], default_flow_style=True, default_style=style, allow_unicode=True, width=10**9
     ).strip()[1:-1]

@@ -1,7 +1,5 @@
 """The keys of `source` that suit some files, each with its reason."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -9,162 +7,77 @@ import numpy as np
 import pandas as pd
 
 from pipeline.init.draft import Guess
-from pipeline.init.roles import (
-    LONGITUDE,
-    PRICE,
-    guess_axes,
-    guess_others,
-    is_called,
-    suggest_covariates,
-)
-from pipeline.init.sample import Sample, spread
+from pipeline.init.layout import guess_layout
+from pipeline.init.names import LONGITUDE, PRICE, is_called
+from pipeline.init.request import Request
+from pipeline.init.rows import MOST_BATCHES, Rows, read_rows
+from pipeline.init.sample import spread
 from stages.contract import InputError
-from stages.ingest.checks import value_columns
-from stages.ingest.opening import SourceFiles, open_source, settled
-from stages.ingest.source import Columns, Source
+from stages.ingest.opening import SourceFiles, settled
+from stages.ingest.pooling import describe_groups, groups_of
+from stages.ingest.selection import is_outside
+from stages.ingest.source import Source
+from stages.parsing.codes import codes_among
 from stages.projection import System, off_the_globe
 from stages.readers.archives import one_table, tables_in
-from stages.readers.formats import open_table
-from stages.readers.geometry import with_written_points
-from stages.readers.header import year_columns
-from stages.readers.mlit import is_mlit
-from stages.readers.paths import NETCDF_SUFFIXES, display_name, suffix_of, year_in_name
-from stages.readers.reading import Reading, SiteFile
-from stages.readers.table import Geometry, TableFile
+from stages.readers.paths import display_name
 
-Ask = Callable[[str, tuple[str, ...]], str | None]
-"""Gives the user's choice among the candidates for a role, or None for no column."""
-
-_NO_DATA_CODES = (-99999, -9999.9, -9999, -999.9, -999)
 _OTHER_TRANSFORMS = "or log, or log_return for the yearly change"
-_BATCH_BYTES = 2_000_000
-_MOST_BATCHES = 48
-_BATCHES_FOR_ROLES = 4
 _SKEWED = 1.15
 """The ratio of mean to median beyond which logs suit a Gaussian model better."""
 
 
-@dataclass(frozen=True)
-class Request:
-    """What the user said to `init`."""
-
-    folder: Path
-    keys: Mapping[str, str]
-    """Keys of `source`, and the roles under `columns`."""
-    ask: Ask | None
-    scratch: Path
-
-    @property
-    def reading(self) -> Reading:
-        return Reading.model_validate(
-            {k: v for k, v in self.keys.items() if k in Reading.model_fields}
-        )
-
-    @property
-    def roles(self) -> dict[str, str | None]:
-        roles = {key: name for key, name in self.keys.items() if key in Columns.model_fields}
-        return {
-            role: None if name == "none" and role in ("year", "site") else name
-            for role, name in roles.items()
-        }
-
-    def chosen(self, guess: Guess, taken: list[Guess]) -> Guess:
-        if not (guess.candidates and self.ask):
-            return guess
-        free = tuple(name for name in guess.candidates if all(name != each.value for each in taken))
-        return Guess(guess.key, self.ask(guess.role, free or guess.candidates), "as you chose")
-
-
-def guess_source(paths: list[Path], request: Request) -> tuple[list[Guess], list[str]]:
+def guess_source(
+    paths: list[Path], request: Request, scratch: Path
+) -> tuple[list[Guess], list[str]]:
     """The guesses, and some lines on the extent of the data as they read it."""
-    files, are_all = _some_files(paths, request)
-    guesses, declared = _guess_layout(files, request)
-    keys = {key: value for key, value in request.keys.items() if key not in request.roles}
+    files, are_all = _some_files(paths, request, scratch)
+    guesses = guess_layout(files, request)
+    guessed = {guess.key for guess in guesses if not guess.is_suggestion}
     guesses += [
-        Guess(
-            key,
-            [each.strip() for each in value.split(",")] if key == "covariates" else value,
-            "as you set it",
-        )
-        for key, value in keys.items()
+        Guess(key, value, "as you set it")
+        for key, value in request.keys.items()
+        if key not in ("columns", *guessed)
     ]
-    if declared and "crs" not in keys:
-        guesses.append(Guess("crs", declared, "the files' own"))
     open_roles = {guess.role for guess in guesses if guess.candidates}
     if open_roles & {"x", "y"}:
         why = "for longitude and latitude, set EPSG:4326"
-        return guesses if "crs" in keys else [*guesses, Guess("crs", None, why)], []
+        return guesses if "crs" in request.keys else [*guesses, Guess("crs", None, why)], []
     source = _as_source(guesses)
     own = None if source.crs else settled(source, files).crs
-    rows, whole = _read(source.model_copy(update={"crs": source.crs or own}), files)
+    rows = read_rows(source.model_copy(update={"crs": source.crs or own}), files)
     numbers = ["x", "y"] if "value" in open_roles else ["x", "y", "value"]
-    if codes := [code for code in _NO_DATA_CODES if rows[numbers].eq(code).any(axis=None)]:
-        guesses.append(Guess("missing", codes, "it looks like a code for no data"))
-    usable = rows[~rows[numbers].isin(codes).any(axis=1)].dropna(subset=[*numbers, "year"])
-    if usable.empty:
-        raise InputError(f"No row has numbers in all of {', '.join(source.number_names)}.")
+    codes = list(source.missing)
+    if "missing" not in request.keys and (missing := _guess_missing(rows, numbers)):
+        guesses.append(missing)
+        codes = list(_as_source(guesses).missing)
+    usable = _usable(rows.table, numbers, codes, source)
     if own:
         guesses.append(Guess("crs", own, "the files' own"))
     elif source.crs is None:
         guesses, usable = _with_system(guesses, source, usable)
-    if "transform" not in keys:
+    source = _as_source(guesses)
+    usable = _selected(usable, source)
+    if "transform" not in request.keys:
         unknown = Guess("transform", "none", _OTHER_TRANSFORMS)
         guesses.append(unknown if "value" in open_roles else _guess_transform(source, usable))
+    guesses += _suggest_where(rows, source)
     guesses.sort(key=lambda guess: guess.is_suggestion)
-    return guesses, [] if open_roles else _describe(_as_source(guesses), usable, whole and are_all)
+    return guesses, [] if open_roles else _describe(source, usable, rows.whole and are_all)
 
 
-def _some_files(paths: list[Path], request: Request) -> tuple[SourceFiles, bool]:
+def _some_files(paths: list[Path], request: Request, scratch: Path) -> tuple[SourceFiles, bool]:
     """The tables to sample, and whether they are all the tables."""
     tables: dict[str, Path] = {}
     sites = None
-    if name := request.keys.get("sites"):
-        sites = one_table(request.folder / name, name, SiteFile(path=name), request.scratch)
-        paths = [
-            path for path in paths if path.resolve() != (request.folder / name).resolve()
-        ] or paths
-    for path in spread(paths, _MOST_BATCHES):
-        name = display_name(path, request.folder)
-        tables |= tables_in(path, name, request.reading, request.scratch)
-    some = dict(spread(list(tables.items()), _MOST_BATCHES))
-    return SourceFiles(some, {}, sites), max(len(paths), len(tables)) <= _MOST_BATCHES
-
-
-def _guess_layout(files: SourceFiles, request: Request) -> tuple[list[Guess], str | None]:
-    """The format or the columns, and any system that a column of points names."""
-    roles, reading = request.roles, request.reading
-    value = list(filter(None, [roles.get("value")]))
-    tables = (
-        # In NetCDF, the value decides what a row is.
-        open_table(
-            path, name, _BATCH_BYTES, reading, value if suffix_of(path) in NETCDF_SUFFIXES else []
-        )
-        for name, path in files.paths.items()
-    )
-    if (table := next((each for each in tables if each.pieces), None)) is None:
-        raise InputError(f"{next(iter(files.paths))} has a header but no rows.")
-    if is_mlit(table):
-        return [Guess("format", "mlit", "Japan's official land prices")], None
-    sample, points = places = _sample(table, reading)
-    if files.sites:
-        places = _sample(open_table(*files.sites, _BATCH_BYTES), Reading())
-    guesses: list[Guess] = []
-    for guess in guess_axes(places[0], places[1] is not None, roles):
-        guesses.append(request.chosen(guess, guesses))
-    for guess in guess_others(sample, guesses, roles):
-        guesses.append(request.chosen(guess, guesses))
-    if "covariates" not in request.keys and (names := suggest_covariates(sample, guesses)):
-        guesses.append(Guess("covariates", names, "these may help", is_suggestion=True))
-    return guesses, points.crs if points and table.geometry is None else None
-
-
-def _sample(table: TableFile, reading: Reading) -> tuple[Sample, Geometry | None]:
-    """Some rows of a table, and its points if it has any."""
-    geometry = table.geometry or with_written_points(table).geometry
-    shapes = geometry.column if geometry else None
-    columns = [each for each in table.columns if each != shapes and table.columns.count(each) == 1]
-    sample = Sample.of(table, columns, _BATCHES_FOR_ROLES, reading)
-    return sample, geometry if geometry and geometry.may_be_points else None
+    if listed := request.sites:
+        own = request.folder / listed.path
+        sites = one_table(own, listed.path, listed, scratch)
+        paths = [path for path in paths if path.resolve() != own.resolve()] or paths
+    for path in spread(paths, MOST_BATCHES):
+        tables |= tables_in(path, display_name(path, request.folder), request.reading, scratch)
+    some = dict(spread(list(tables.items()), MOST_BATCHES))
+    return SourceFiles(some, {}, sites), max(len(paths), len(tables)) <= MOST_BATCHES
 
 
 def _as_source(guesses: list[Guess]) -> Source:
@@ -177,28 +90,51 @@ def _as_source(guesses: list[Guess]) -> Source:
     return Source.model_validate(keys)
 
 
-def _read(source: Source, files: SourceFiles) -> tuple[pd.DataFrame, bool]:
-    """Rows in the long layout, and whether they are all the rows."""
-    columns, parts, whole = source.columns, [], True
-    fixed = [name for role, name in columns.by_role.items() if role not in columns.measured]
-    for name, path in files.paths.items():
-        table = open_source(path, name, _BATCH_BYTES, source, files.sites)
-        if not table.pieces:
-            continue
-        values = value_columns(table, columns)
-        table.require([*fixed, *values], "Give init files that have the same columns.")
-        table.require(source.covariates, "Correct source.covariates.")
-        sample = Sample.of(table, [*fixed, *values], _MOST_BATCHES // len(files.paths), source)
-        places = pd.DataFrame(
-            {"x": sample.coordinates(columns.x), "y": sample.coordinates(columns.y)}
-        )
-        if columns.site:
-            places["site"] = sample.labels(columns.site).to_pandas()
-        years = year_columns(values, columns.value)
-        year = sample.years(columns.year) if columns.year else year_in_name(name) or 0
-        parts += [places.assign(year=years.get(v, year), value=sample.numbers(v)) for v in values]
-        whole &= sample.whole
-    return pd.concat(parts, ignore_index=True), whole
+def _guess_missing(rows: Rows, numbers: list[str]) -> Guess | None:
+    found = {name: codes_among(rows.table[name].to_numpy(), name != "value") for name in numbers}
+    if "value" in found:
+        # A code holds for every column, and a real value must not go for a coordinate's code.
+        real = rows.table.value[~rows.table.value.isin(found["value"])]
+        found = {name: [code for code in found[name] if not real.eq(code).any()] for name in found}
+    codes = sorted({code for each in found.values() for code in each})
+    listed = [int(code) if code.is_integer() and abs(code) < 1e15 else code for code in codes]
+    if not (listed or rows.no_data_words):
+        return None
+    return Guess("missing", [*listed, *rows.no_data_words], "they look like codes for no data")
+
+
+def _usable(
+    rows: pd.DataFrame, numbers: list[str], codes: list[float | str], source: Source
+) -> pd.DataFrame:
+    numeric = [code for code in codes if not isinstance(code, str)]
+    # A file may hold a code in single precision.
+    is_code = np.isclose(rows[numbers].to_numpy()[..., None], numeric, rtol=1e-6, atol=0)
+    usable = rows[~is_code.any(axis=(1, 2))].dropna(subset=[*numbers, "year"])
+    if usable.empty:
+        raise InputError(f"No row has numbers in all of {', '.join(source.number_names)}.")
+    return usable
+
+
+def _selected(rows: pd.DataFrame, source: Source) -> pd.DataFrame:
+    rows = rows[rows.year.between(*source.years_read)]
+    if source.bounds:
+        in_degrees = System.named(source.crs).units == "degrees"
+        rows = rows[~is_outside(source.bounds, rows.x.to_numpy(), rows.y.to_numpy(), in_degrees)]
+    if rows.empty:
+        key = "bounds" if source.bounds else "years"
+        raise InputError(f"No row lies within source.{key}. Correct it.")
+    return rows
+
+
+def _suggest_where(rows: Rows, source: Source) -> list[Guess]:
+    """Which unit or species to map is the user's choice, so the commonest is only suggested."""
+    groups = {name: groups_of(name, mixture, source) for name, mixture in rows.mixtures.items()}
+    name = max(groups, key=lambda name: len(groups[name]), default=None)
+    if name is None or len(groups[name]) < 2:
+        return []
+    where = {column: list(kept) for column, kept in source.where.items()}
+    why = f"{describe_groups(name, groups[name])}; to map one"
+    return [Guess("where", {**where, name: next(iter(groups[name]))}, why, is_suggestion=True)]
 
 
 def _with_system(

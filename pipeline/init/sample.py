@@ -1,6 +1,6 @@
 """A bounded number of rows from all over a file, read as ingest would read them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
 from typing import TypeVar
@@ -9,7 +9,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from stages.ingest.selection import rows_where
 from stages.parsing.cells import Floats, as_labels
+from stages.parsing.codes import NO_DATA_WORDS
 from stages.parsing.notation import BRACKETED, CellReader, Census, Notation, Parsed
 from stages.readers.reading import Reading
 from stages.readers.table import Batch, TableFile
@@ -30,20 +32,33 @@ class Sample:
     batches: list[Batch]
     whole: bool
     declared: Notation
+    points: tuple[str, ...] = ()
+    """The names under which the batches have a geometry's coordinates, beside `columns`."""
     units: dict[str, str] = field(default_factory=dict)
     """Of the columns read so far."""
 
     @classmethod
     def of(
-        cls, table: TableFile, columns: Sequence[str], most_batches: int, reading: Reading
+        cls,
+        table: TableFile,
+        columns: Sequence[str],
+        most_batches: int,
+        reading: Reading,
+        where: Mapping[str, Sequence[str]] | None = None,
     ) -> "Sample":
+        """With `where`, only the rows that it keeps, and no batch if there are none."""
+        where = where or {}
+        names = list(dict.fromkeys([*columns, *where]))
         pieces = spread(table.pieces, most_batches)
         batches: list[Batch] = []
         whole = len(pieces) == len(table.pieces)
         for piece in pieces:
-            rest = piece.batches(columns)
+            rest = _kept(piece.batches(names), where)
             batches += islice(rest, most_batches // len(pieces))
             whole &= next(rest, None) is None
+        if not batches and not whole:  # The rows may be sorted by a column under `where`.
+            every = (batch for piece in table.pieces for batch in piece.batches(names))
+            batches = list(islice(_kept(every, where), most_batches))
         return cls(table.name, tuple(columns), batches, whole, Notation.declared(reading))
 
     def numbers(self, name: str) -> Floats:
@@ -66,6 +81,9 @@ class Sample:
         """Whether it holds numbers whose decimal mark is open."""
         return any(name in batch.decimals.doubts for batch in self.batches)
 
+    def has_fractions(self, name: str) -> bool:
+        return self.is_doubtful(name) or bool(np.mean(self.numbers(name) % 1 > 0) > 0.5)
+
     def holds_numbers(self, name: str) -> bool:
         return self.is_doubtful(name) or _is_mostly_read(self._read(lambda c: c.values(name)[0]))
 
@@ -80,16 +98,26 @@ class Sample:
         return bool(np.mean((years := np.concatenate(parts)) == np.clip(years, 1800, 2099)) > 0.5)
 
     def _read(self, read: Callable[[CellReader], Parsed]) -> Parsed:
-        readers, census = [CellReader(batch, self.declared) for batch in self.batches], Census()
+        readers = [CellReader(batch, self.declared, NO_DATA_WORDS) for batch in self.batches]
+        census = Census()
         parts = [read(each) for each in readers]
         for each in readers:
             census.add(each.census)
         if (notation := census.settle(self.declared, self.file)) != self.declared:
-            parts = [read(CellReader(batch, notation)) for batch in self.batches]
+            parts = [read(CellReader(batch, notation, NO_DATA_WORDS)) for batch in self.batches]
         self.units.update(notation.units)
         # Whatever brackets mean, what is in them is a number.
         missing = [each.missing | each.faults.get(BRACKETED, False) for each in parts]
         return Parsed(np.concatenate([each.numbers for each in parts]), np.concatenate(missing))
+
+
+def _kept(batches: Iterable[Batch], where: Mapping[str, Sequence[str]]) -> Iterator[Batch]:
+    for batch in batches:
+        kept = np.ones(len(batch.lines), bool)
+        for name, wanted in where.items():
+            kept &= rows_where(batch, name, wanted)[0]
+        if kept.any() or not where:
+            yield batch.only(kept)
 
 
 def _is_mostly_read(parsed: Parsed) -> bool:

@@ -1,27 +1,23 @@
-"""The steps of the `ingest` stage, what each takes over from the last run, and its notices."""
+"""The steps of the `ingest` stage, and what each takes over from the last run."""
 
-import re
-from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import asdict, dataclass, field
 from functools import partial
-from itertools import pairwise
 
 import pyarrow as pa
 
 from haarcast.quadtree.domain import Domain
 from stages import rejections
-from stages.contract import Attrs, Context, InputError
+from stages.contract import Attrs, Context
 from stages.facts.source import ColumnNames, CovariateFacts, SourceDescription
 from stages.ingest.bulk import Bulk
-from stages.ingest.facts import FileFacts, SourceFacts, YearFacts
+from stages.ingest.facts import SourceFacts, YearFacts
+from stages.ingest.notices import give_notices
 from stages.ingest.opening import SourceFiles, settled
 from stages.ingest.readings import Readings, gather_readings, write_readings
+from stages.ingest.refusals import require_points, require_sound_readings
 from stages.ingest.source import Source
 from stages.ingest.transforms import Transformer, YearRows
-from stages.parsing.cells import level_key
-from stages.parsing.notation import are_comparable
-from stages.parsing.swaps import check_source
 from stages.projection import Projection, System
 from stages.scratch.chunks import Chunk, batches_of, discard, load, task_rows
 from stages.scratch.sorting import KEY, SortJob, write_sorted
@@ -30,8 +26,6 @@ from stages.tasks import key_of
 
 _ROW_BYTES = 112
 _COVARIATE_BYTES = 24
-
-_LONGITUDE = re.compile(r"lon|long|lng|longitude", re.IGNORECASE)
 
 
 def build_points(source: Source, context: Context) -> Attrs:
@@ -42,10 +36,7 @@ def build_points(source: Source, context: Context) -> Attrs:
     source = settled(source, files)
     system = System.named(source.crs)
     readings = gather_readings(source, files, system, before, context)
-    _require_few_faults(readings, source)
-    _require_one_unit(readings, source)
-    _require_clear_century(readings.years, source)
-    _check_axes(readings, context)
+    require_sound_readings(readings, source, context)
     bulk = Bulk.of(readings.totals.blocks, system)
     others = len(source.covariates) + len(source.error_columns)
     batch_rows = task_rows(context, _ROW_BYTES + _COVARIATE_BYTES * others)
@@ -54,11 +45,11 @@ def build_points(source: Source, context: Context) -> Attrs:
     build = _Ingestion(context, readings, before, transformer)
     recorded = build.survey_years()
     totals = _total(recorded.years.values())
-    _require_points(readings.totals, totals, source)
+    require_points(readings.totals, totals, source)
     described = _describe_points(source, system, bulk.projection, totals)
     write_readings(readings, context)
     build.write(recorded, described.domain)
-    _give_notices(context, source, system, readings, totals)
+    give_notices(context, source, system, readings, totals)
     return {
         "points": described.as_attrs(),
         "rejected": {},
@@ -108,7 +99,7 @@ class _Ingestion:
         year_before = self.readings.key(year - 1) if returns else None
         # A new category changes no old year, but a new spelling of one may.
         respelled = {
-            name: _respellings(self.readings.totals, name) for name in self.readings.categorical
+            name: self.readings.totals.respellings(name) for name in self.readings.categorical
         }
         bulk = self.transformer.bulk
         own = (rows.facts.blocks for rows in self.readings.files.values() if year in rows.years)
@@ -151,70 +142,6 @@ def _keyed_points(chunks: list[Chunk], domain: Domain) -> pa.Table:
     return points.append_column(KEY, pa.array(keys))
 
 
-def _require_few_faults(readings: Readings, source: Source) -> None:
-    for name, rows in readings.files.items():
-        if rows.facts.first_fault:
-            totals, example = readings.totals, f"{name}, {rows.facts.example}"
-            rejections.require_few_faults(totals.read, totals.reasons, source.max_rejected, example)
-            return
-
-
-def _require_one_unit(readings: Readings, source: Source) -> None:
-    first_with: dict[str, dict[str, str]] = {}
-    for file, rows in readings.files.items():
-        for column, unit in rows.facts.units.items():
-            seen = first_with.setdefault(column if column in source.covariates else "", {})
-            here = seen.setdefault(
-                unit, f"{file} has {column} in '{unit}'".replace("''", "no unit")
-            )
-            if others := [seen[other] for other in seen if not are_comparable(unit, other)]:
-                raise InputError(f"{others[0]}, but {here}. Convert them to one unit.")
-
-
-def _check_axes(readings: Readings, context: Context) -> None:
-    files = {name: rows.facts for name, rows in readings.files.items()}
-    samples = {(name, year): each for name in files for year, each in files[name].places.items()}
-    if samples:
-        check_source(samples, {part: files[part[0]].years[part[1]] for part in samples}, context)
-
-
-def _require_clear_century(years: list[int], source: Source) -> None:
-    """Years may count from any start, but 98, 99, 0, 1 is hardly such a count."""
-    gaps = [later - year for year, later in pairwise(years)]
-    if source.dates is None and gaps and years[-1] < 100 and max(gaps) > 50:
-        raise InputError(
-            f"{source.columns.year} has the years '{years[0]:02}' and '{years[-1]}'. Set "
-            "source.dates to two_digits if they lack their century, or else to years."
-        )
-
-
-def _respellings(files: FileFacts, name: str) -> dict[str, str]:
-    usual = files.spellings(name)
-    spelled = {level: usual[level_key(level)] for level in sorted(files.levels.get(name, ()))}
-    return {level: other for level, other in spelled.items() if level != other}
-
-
-def _tell_readings(context: Context, source: Source, readings: Readings) -> None:
-    files_with: dict[str, list[str]] = {}
-    for name, rows in readings.files.items():
-        for note in rows.facts.notes:
-            files_with.setdefault(note, []).append(name)
-    for note, (first, *others) in files_with.items():
-        context.notice(f"{first}{f' and {len(others):,} more' if others else ''}: {note}.")
-    for name in readings.categorical:
-        if merged := list(_respellings(readings.totals, name).items()):
-            shown = ", ".join(f"'{level}' as '{usual}'" for level, usual in merged[:3])
-            context.notice(
-                f"Categories of {name} that differ only in case or spaces count as one: "
-                f"{shown}{', ...' * (len(merged) > 3)}."
-            )
-    if source.dates is None and 1 < readings.years[0] <= readings.years[-1] < 100:
-        context.notice(
-            f"The years run from {readings.years[0]} to {readings.years[-1]}. If they lack their "
-            "century, set source.dates to two_digits."
-        )
-
-
 def _total(years: Iterable[YearFacts]) -> YearFacts:
     total = YearFacts()
     for facts in years:
@@ -248,49 +175,3 @@ def _describe_covariate(name: str, totals: YearFacts) -> CovariateFacts:
     if name in totals.levels:
         return CovariateFacts(name=name, kind="categorical", levels=totals.levels[name])
     return CovariateFacts(name=name, kind="numeric", levels=[])
-
-
-def _require_points(files: FileFacts, years: YearFacts, source: Source) -> None:
-    if years.kept:
-        return
-    remedy = "Check source.years." if source.years else "Check source.columns."
-    if years.reasons:
-        remedy = "log_return needs the same site ids in two consecutive years."
-    reasons = rejections.describe(_all_reasons(files, years))
-    first = f" See {files.example}." if files.example else ""
-    raise InputError(f"None of the {files.read:,} rows can be used: {reasons}.{first} {remedy}")
-
-
-def _give_notices(
-    context: Context, source: Source, system: System, readings: Readings, years: YearFacts
-) -> None:
-    files = readings.totals
-    reasons = _all_reasons(files, years)
-    counts = f"{files.read:,} rows read, {years.kept:,} kept, {reasons.total():,} rejected"
-    context.notice(f"{counts}: {rejections.describe(reasons)}." if reasons else f"{counts}.")
-    _tell_readings(context, source, readings)
-    if limits := files.censored:
-        context.notice(
-            f"{limits[-1]:,} values are below a limit and {limits[1]:,} above one. They are kept "
-            f"as bounds, and marked in the column {source.censored_column}."
-        )
-    if years.repeated_sites:
-        context.notice(
-            f"A site has several rows in one year ({years.repeated_sites:,} in all). Each row gets "
-            "a return, and the next year's is measured from their geometric mean."
-        )
-    if source.columns.year is None and readings.years == [0]:
-        context.notice("No year column is set and no file name gives a year, so the year is 0.")
-    if system.units != "degrees" and _LONGITUDE.fullmatch(source.columns.x):
-        context.notice(
-            f"'{source.columns.x}' is not read as a longitude. If it is one, set source.crs to "
-            "EPSG:4326, or distances will be wrong."
-        )
-
-
-def _all_reasons(files: FileFacts, years: YearFacts) -> Counter[str]:
-    """Counts by reason, with the reasons that name a year merged by dropping their detail."""
-    reasons = files.reasons.copy()
-    for reason, count in years.reasons.items():
-        reasons[rejections.without_year(reason)] += count
-    return reasons

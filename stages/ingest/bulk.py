@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from stages.contract import InputError
 from stages.projection import (
     EARTH_RADIUS_KM,
     MAX_RADIUS_KM,
@@ -31,6 +32,11 @@ _CORE = 0.95
 _CORE_RADII, _NEAR_KM = 3.0, 500.0
 _GAP = 1.5
 """The bulk ends where the distance from the middle grows by this factor with no row between."""
+_MOST_OUTPOSTS = 0.1
+"""The share of the rows that may be set aside so that the rest fit one projection."""
+_SURE_RADIUS_KM = 2500
+_SPACINGS = 3.0
+"""An outpost is further from the main part than `_NEAR_KM`, and than so many usual spacings."""
 
 
 @dataclass(frozen=True)
@@ -84,15 +90,63 @@ class Bulk:
         rows = np.array([blocks[key].rows for key in keys])
         distance = _distances(extents, rows, system)
         inside = distance <= _reach(distance, rows)
-        projection = choose_projection(system, _by_side(extents[inside]))
-        return cls(
-            system, projection, frozenset(keys[~inside & (distance > MAX_RADIUS_KM)].tolist())
-        )
+        strays = ~inside & (distance > MAX_RADIUS_KM)
+        try:
+            projection = choose_projection(system, _by_side(extents[inside]))
+        except InputError as error:
+            if np.isinf(distance).all():
+                raise
+            strays = _outposts(extents, distance, system)
+            main = _main_projection(extents[~strays], rows[~strays], rows.sum(), system)
+            if main is None:
+                raise InputError(f"{error} {_bounds_remedy(extents, distance, system)}") from None
+            projection = main
+        return cls(system, projection, frozenset(keys[strays].tolist()))
 
     def is_stray(self, x: Floats, y: Floats) -> NDArray[np.bool_]:
         if not self.stray_blocks:
             return np.zeros(len(x), bool)
         return np.isin(block_keys(x, y, self.system), list(self.stray_blocks))
+
+
+def _outposts(extents: Floats, distance: Floats, system: System) -> NDArray[np.bool_]:
+    """The blocks beyond the limit, and all that a chain of short steps joins to them."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+    from scipy.spatial import KDTree
+
+    outposts, known = distance > MAX_RADIUS_KM, np.isfinite(distance)
+    centres = (extents[known, :2] + extents[known, 2:]).T / 2
+    tree = KDTree(EARTH_RADIUS_KM * directions(*system.to_degrees.forward(*centres)).T)
+    spacing = float(np.median(tree.query(tree.data, [2])[0]))
+    pairs = tree.query_pairs(max(_NEAR_KM, _SPACINGS * spacing), output_type="ndarray")
+    links = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(tree.n, tree.n))
+    groups = connected_components(links, directed=False)[1]
+    outposts[known] = np.isin(groups, groups[outposts[known]])
+    return outposts
+
+
+def _main_projection(
+    extents: Floats, rows: NDArray[np.int64], all_rows: int, system: System
+) -> Projection | None:
+    """The projection for the blocks that are no outposts, if they hold enough rows and fit one."""
+    if rows.sum() < (1 - _MOST_OUTPOSTS) * all_rows:
+        return None
+    try:
+        # The corners of one box around a continent may lie beyond the limit where no site does.
+        return choose_projection(system, extents.tolist())
+    except InputError:
+        return None
+
+
+def _bounds_remedy(extents: Floats, distance: Floats, system: System) -> str:
+    """Bounds around the blocks nearest to the middle, which one projection is sure to hold."""
+    near = extents[distance <= max(_SURE_RADIUS_KM, distance.min())]
+    if system.units == "degrees" and np.ptp(near[:, 0]) > 180:  # They lie across a seam.
+        return "To keep one region, set source.bounds to its west, south, east and north."
+    corners = [*np.floor(near[:, :2].min(axis=0)), *(np.floor(near[:, 2:].max(axis=0)) + 1)]
+    shown = ", ".join(f"{corner:.0f}" for corner in corners)
+    return f"To keep one region, set source.bounds, as in `bounds: [{shown}]`."
 
 
 def _distances(extents: Floats, rows: NDArray[np.int64], system: System) -> Floats:

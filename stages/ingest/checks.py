@@ -10,18 +10,20 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from stages.columns import ORIGINAL_ERROR
-from stages.contract import InputError
 from stages.ingest.bulk import count_blocks
-from stages.ingest.facts import FileFacts
-from stages.ingest.source import Columns, Source
-from stages.parsing.cells import Floats, as_labels
+from stages.ingest.facts import MOST_NEGATIVES, FileFacts
+from stages.ingest.mixtures import Mixture, place_hashes
+from stages.ingest.selection import Matches, is_outside, rows_where
+from stages.ingest.source import Source
+from stages.ingest.wide import column_years
+from stages.parsing.cells import Floats, Mask, as_labels, quoted
 from stages.parsing.notation import CellReader, Census, Notation
-from stages.parsing.rows import RowChecker
+from stages.parsing.rows import Broken, RowChecker
 from stages.parsing.swaps import sample_by_year
 from stages.projection import System
 from stages.readers.header import year_columns
-from stages.readers.table import Batch, TableFile
-from stages.rejections import OUTSIDE_YEARS, SCHEMA
+from stages.readers.table import Batch
+from stages.rejections import NOT_WHERE, OUTSIDE_BOUNDS, OUTSIDE_YEARS, SCHEMA, UNWANTED
 
 _LARGEST_ERROR = 1e100
 """On the model's scale. Sums of its square stay finite, and its precision above zero."""
@@ -49,10 +51,16 @@ class Rules:
     system: System
     categorical: tuple[str, ...]
     notation: Notation
+    watched: tuple[str, ...] = ()
+    """The columns that may name units or species."""
 
     def check(self, batch: Batch) -> Checked:
+        # Rows that are not asked for have no say in how the columns are read.
+        batch, unwanted, matches = self._select(batch)
         checker = RowChecker(CellReader(batch, self.notation, self.source.missing), self.file)
-        years = self._years(checker)
+        checker.broken += unwanted
+        years, gaps = self._years(checker), checker.gaps(value := self.source.columns.value)
+        checker.reject(gaps, f"{value} is missing", value)
         columns = self._measurements(checker)
         measured = checker.passed.copy()
         for name in self.source.covariates:
@@ -63,7 +71,9 @@ class Rules:
         readings = pa.table(columns)
         readings = readings if checker.passed.all() else readings.filter(checker.passed)
         kept_years = years[checker.passed].astype(np.uint16)
-        facts = _facts(checker, kept_years)
+        facts = _facts(checker, kept_years, gaps)
+        facts.matches, facts.mixtures = matches, self._mixtures(checker, readings, kept_years)
+        facts.negatives = _lowest_negatives(readings["original"].to_numpy())
         x, y, sides = (readings[n].to_numpy() for n in ("x", "y", self.source.censored_column))
         facts.blocks = count_blocks(x, y, self.system)
         facts.places = sample_by_year(x, y, kept_years)
@@ -77,6 +87,32 @@ class Rules:
             facts.count_levels(name, dict(zip(*(each.to_pylist() for each in counts), strict=True)))
         return Checked(readings, kept_years, self._rejected(checker), facts, checker.cells.census)
 
+    def _select(self, batch: Batch) -> tuple[Batch, list[Broken], dict[str, Matches]]:
+        """The rows that meet `source.where`, the others, and what its columns hold."""
+        kept, unwanted, matches = np.ones(len(batch.lines), bool), [], {}
+        for name, wanted in self.source.where.items():
+            meets, matches[name] = rows_where(batch, name, wanted)
+            if (lost := kept & ~meets).any():
+                cells = quoted(batch.cells[name].filter(lost))
+                unwanted.append(Broken(NOT_WHERE, batch.lines[lost], cells))
+            kept &= meets
+        return batch.only(kept), unwanted, matches
+
+    def _mixtures(
+        self, checker: RowChecker, readings: pa.Table, years: NDArray[np.uint16]
+    ) -> dict[str, Mixture]:
+        if not (self.watched and len(readings)):
+            return {}
+        x, y, values = (readings[name].to_numpy() for name in ("x", "y", "original"))
+        # A return compares the years of a site, so there a site is followed through all of them.
+        by_site = self.source.transformation.is_change
+        places = place_hashes(x, y) if by_site else place_hashes(x, y, years.astype(float))
+        cells, sites = (
+            checker.batch.only(checker.passed).cells,
+            readings["site"] if by_site else None,
+        )
+        return {name: Mixture.of(cells[name], values, places, sites) for name in self.watched}
+
     def _years(self, checker: RowChecker) -> Floats:
         name, (first, last) = self.source.columns.year, self.source.years_read
         years = (
@@ -87,10 +123,7 @@ class Rules:
 
     def _measurements(self, checker: RowChecker) -> dict[str, pa.Array | Floats]:
         names, transform = self.source.columns, self.source.transformation
-        if self.source.sites:
-            unplaced = checker.batch.cells[names.x].is_null().to_numpy()
-            checker.reject(unplaced, f"{names.site} has no position in source.sites", names.site)
-        x, y = checker.position(names.x, names.y, self.system.units)
+        x, y = self._position(checker)
         values, censored = checker.values(names.value)
         reason = f"{names.value} is not {transform.requirement}, as {transform.name} needs"
         checker.reject(~transform.accepts(values), reason, names.value)
@@ -99,6 +132,18 @@ class Rules:
         if names.standard_error:
             columns[ORIGINAL_ERROR] = self._standard_errors(checker, names.standard_error, values)
         return columns
+
+    def _position(self, checker: RowChecker) -> tuple[Floats, Floats]:
+        names, units = self.source.columns, self.system.units
+        if self.source.sites:
+            unplaced = checker.batch.cells[names.x].is_null().to_numpy()
+            checker.reject(unplaced, f"{names.site} has no position in source.sites", names.site)
+        x, y = checker.coordinates(names.x, names.y, units)
+        if self.source.bounds:
+            outside = is_outside(self.source.bounds, x, y, units == "degrees")
+            checker.reject(outside, OUTSIDE_BOUNDS, names.site)
+        checker.require_on_the_globe(x, y, units)
+        return x, y
 
     def _standard_errors(self, checker: RowChecker, name: str, values: Floats) -> Floats:
         errors = checker.standard_errors(name)
@@ -125,36 +170,29 @@ class Rules:
         return pa.concat_tables(tables)
 
 
-def _facts(checker: RowChecker, years: NDArray[np.uint16]) -> FileFacts:
-    facts = FileFacts(read=len(checker.passed) + len(checker.batch.ragged))
+def _facts(checker: RowChecker, years: NDArray[np.uint16], gaps: Mask) -> FileFacts:
+    facts = FileFacts(read=len(years), judged=len(years))
     sizes = np.bincount(years)
     facts.years = Counter({int(year): int(sizes[year]) for year in np.flatnonzero(sizes)})
+    gap_lines = checker.batch.lines[gaps]
     for each in checker.broken:
+        facts.read += len(each.lines)
         facts.reasons[each.reason] += len(each.lines)
-    if faults := [each for each in checker.broken if each.reason != OUTSIDE_YEARS]:
-        first = min(faults, key=lambda each: each.lines[0])
-        facts.first_fault, facts.example = int(first.lines[0]), first.first
+        if each.reason in UNWANTED or not (is_fault := ~np.isin(each.lines, gap_lines)).any():
+            continue
+        faulty = Broken(each.reason, each.lines[is_fault], each.cells.filter(is_fault))
+        facts.judged += len(faulty.lines)
+        facts.faults[each.reason] += len(faulty.lines)
+        if facts.first_fault is None or faulty.lines[0] < facts.first_fault:
+            facts.first_fault, facts.example = int(faulty.lines[0]), faulty.first
     return facts
 
 
-def value_columns(table: TableFile, columns: Columns) -> list[str]:
-    """The value's column, or its column for each year."""
-    if not columns.is_wide:
-        return [columns.value]
-    if not (years := year_columns(table.columns, columns.value)):
-        raise InputError(
-            f"{table.name} has no column like '{columns.value}' with a four-digit year. "
-            f"It has: {', '.join(table.columns)}. Correct source.columns.value."
-        )
-    return list(years)
-
-
-def measured_columns(table: TableFile, columns: Columns) -> list[str]:
-    """Name the columns of the values and of their errors, for every year of a wide table."""
-    values = value_columns(table, columns)
-    years = year_columns(values, columns.value).values()
-    by_year = [columns.in_year(year) for year in years] or [columns]
-    return [name for each in by_year for name in each.measured.values()]
+def _lowest_negatives(values: Floats) -> list[tuple[float, int]]:
+    lowest, rows = (
+        each[:MOST_NEGATIVES] for each in np.unique(values[values < 0], return_counts=True)
+    )
+    return list(zip(lowest.tolist(), rows.tolist(), strict=True))
 
 
 def by_year(batch: Batch, rules: Rules) -> Iterator[tuple[Batch, Rules]]:
@@ -165,13 +203,14 @@ def by_year(batch: Batch, rules: Rules) -> Iterator[tuple[Batch, Rules]]:
     source, names, ragged = rules.source, batch.cells.column_names, batch.ragged
     if not source.columns.is_wide:
         yield batch, rules
-    for name, year in year_columns(names, source.columns.value).items():
+    years = column_years(names, source)
+    for name, digits in year_columns(names, source.columns.value).items():
         filled = ~CellReader(batch, rules.notation, source.missing).values(name)[0].missing
-        columns = source.columns.in_year(year)
+        columns = source.columns.in_year(digits)
         of_year = source.model_copy(update={"columns": columns})
-        cells = batch.cells.select(of_year.column_names).filter(filled)
+        cells = batch.cells.select([*of_year.column_names, *rules.watched]).filter(filled)
         yield (
             replace(batch, cells=cells, lines=batch.lines[filled], ragged=ragged),
-            replace(rules, source=of_year, year_in_name=year),
+            replace(rules, source=of_year, year_in_name=years[name]),
         )
         ragged = ragged[:0]  # Such a line has no cells to count, so it counts once.

@@ -9,11 +9,17 @@ from pydantic import Field
 from stages.contract import InputError
 from stages.facts.readings import ReadingFacts
 from stages.ingest.bulk import Block
+from stages.ingest.mixtures import Mixture
+from stages.ingest.selection import Matches
 from stages.parsing.cells import level_key
 from stages.parsing.swaps import PlaceSample, pooled
 from stages.projection import Extent, enclosing
+from stages.readers.header import matching
+from stages.rejections import without_year
 
 MAX_LEVELS = 1000
+MOST_NEGATIVES = 4
+SITES_NAMED = 8
 
 
 @dataclass
@@ -24,6 +30,10 @@ class FileFacts:
     years: Counter[int] = field(default_factory=Counter)
     """The rows that passed, by year."""
     reasons: Counter[str] = field(default_factory=Counter)
+    judged: int = 0
+    """The rows that the catalog asks for and that have a value. Only these can be faulty."""
+    faults: Counter[str] = field(default_factory=Counter)
+    """The reasons for rejecting some of those."""
     first_fault: int | None = None
     example: str = ""
     """What is wrong on that line."""
@@ -41,6 +51,13 @@ class FileFacts:
     notes: list[str] = field(default_factory=list)
     """The readings taken, where a cell was not a plain number or date."""
 
+    matches: dict[str, Matches] = field(default_factory=dict)
+    """For each column under `source.where`."""
+    mixtures: dict[str, Mixture] = field(default_factory=dict)
+    """For each column that may name units or species."""
+    negatives: list[tuple[float, int]] = field(default_factory=list)
+    """The few lowest values below zero, each with its rows. They may be codes for no data."""
+
     def count_levels(self, name: str, rows: Mapping[str, int]) -> None:
         self.levels.setdefault(name, Counter()).update(rows)
         if len(self.levels[name]) > MAX_LEVELS:
@@ -52,10 +69,25 @@ class FileFacts:
         rising = sorted(counts, key=lambda level: (counts[level], level))
         return {level_key(level): level for level in rising}
 
+    def respellings(self, name: str) -> dict[str, str]:
+        """The spellings of categories that give way to a commoner one, with that one."""
+        usual = self.spellings(name)
+        spelled = {level: usual[level_key(level)] for level in sorted(self.levels.get(name, ()))}
+        return {level: other for level, other in spelled.items() if level != other}
+
     def add(self, later: "FileFacts") -> None:
         self.read += later.read
         self.years.update(later.years)
         self.reasons.update(later.reasons)
+        self.judged += later.judged
+        self.faults.update(later.faults)
+        negatives = Counter(dict(self.negatives)) + Counter(dict(later.negatives))
+        self.negatives = sorted(negatives.items())[:MOST_NEGATIVES]
+        for name, matches in later.matches.items():
+            self.matches.setdefault(name, Matches()).add(matches)
+        for name, mixture in later.mixtures.items():
+            first_spelling = next(iter(matching(list(self.mixtures), name)), name)
+            self.mixtures.setdefault(first_spelling, Mixture()).add(mixture)
         if later.first_fault and not (self.first_fault and self.first_fault <= later.first_fault):
             self.first_fault, self.example = later.first_fault, later.example
         for name, rows in later.levels.items():
@@ -75,6 +107,8 @@ class YearFacts:
     kept: int = 0
     reasons: Counter[str] = field(default_factory=Counter)
     repeated_sites: int = 0
+    stray_sites: list[str] = field(default_factory=list)
+    """The first few ids, in alphabetical order, of the sites too far away to keep."""
     has_negatives: bool = False
     extent: Extent | None = None
     source_extent: Extent | None = None
@@ -84,6 +118,7 @@ class YearFacts:
         self.kept += other.kept
         self.reasons.update(other.reasons)
         self.repeated_sites += other.repeated_sites
+        self.stray_sites = sorted({*self.stray_sites, *other.stray_sites})[: SITES_NAMED + 1]
         self.has_negatives |= other.has_negatives
         self.extent = _joined(self.extent, other.extent)
         self.source_extent = _joined(self.source_extent, other.source_extent)
@@ -98,6 +133,14 @@ class SourceFacts(ReadingFacts):
     files: dict[str, FileFacts] = Field(default_factory=dict)
     year_keys: dict[int, str] = Field(default_factory=dict)
     years: dict[int, YearFacts] = Field(default_factory=dict)
+
+
+def all_reasons(files: FileFacts, years: YearFacts) -> Counter[str]:
+    """Counts by reason, with the reasons that name a year merged by dropping their detail."""
+    reasons = files.reasons.copy()
+    for reason, count in years.reasons.items():
+        reasons[without_year(reason)] += count
+    return reasons
 
 
 def checked_levels(name: str, levels: Sequence[str]) -> list[str]:

@@ -157,13 +157,19 @@ def _open_sites(path: Path, name: str, source: Source) -> TableFile:
 
 
 def _with_sites(table: TableFile, sites: TableFile, source: Source) -> TableFile:
-    """Take from the sites the coordinates, and any covariate or error that the table lacks."""
+    """Take from the sites the coordinates, and any other column that the table lacks."""
     axes, site = (source.columns.x, source.columns.y), source.columns.site or ""
     key = (source.sites and source.sites.site) or site
     error = source.columns.standard_error
-    of_sites = [*source.covariates, *([error] if error and YEAR not in error else [])]
-    borrowed = [*axes, *(name for name in of_sites if name not in (*table.columns, *axes))]
+    of_sites = [
+        *source.covariates,
+        *source.where,
+        *([error] if error and YEAR not in error else []),
+    ]
+    lacking = (name for name in of_sites if name not in table.columns)
+    borrowed = list(dict.fromkeys([*axes, *lacking]))
     sites = placed(sites.respelled([key, *borrowed]), axes, source.crs)
+    table.require(set(source.where) - set(sites.columns), "Correct source.where.")
     table.require([site], "Correct source.columns.site.")
     sites.require([key], "Set source.sites.site to its column of ids.")
     sites.require(borrowed, "Correct source.columns or source.covariates.")

@@ -6,10 +6,12 @@ from functools import cached_property, partial
 from pathlib import Path
 
 from stages.contract import Context, InputError, Stored
-from stages.ingest.checks import Rules, by_year, measured_columns
+from stages.ingest.checks import Rules, by_year
 from stages.ingest.facts import FileFacts, SourceFacts
 from stages.ingest.opening import SourceFiles, open_source
+from stages.ingest.pooling import watched_columns
 from stages.ingest.source import Source
+from stages.ingest.wide import measured_columns, notes_on_years
 from stages.parsing.notation import Census, Notation
 from stages.projection import System
 from stages.readers.paths import year_in_name
@@ -213,10 +215,14 @@ def _open(path: Path, sites: tuple[Path, str] | None, rules: Rules, size: int) -
         return _Opened(rules, table, [])
     columns = source.columns
     roles = [name for role, name in columns.by_role.items() if role not in columns.measured]
-    roles = list(dict.fromkeys([*roles, *measured_columns(table, columns)]))
+    roles = list(dict.fromkeys([*roles, *measured_columns(table, source)]))
     table.require(roles, "Correct source.columns.")
     table.require(source.covariates, "Correct source.covariates.")
-    return _Opened(rules, table, list(dict.fromkeys([*roles, *source.covariates])))
+    table.require(source.where, "Correct source.where.")
+    watched = [name for name in watched_columns(table.columns, source) if name not in roles]
+    names = list(dict.fromkeys([*roles, *source.covariates, *source.where, *watched]))
+    table = replace(table, notes=(*table.notes, *notes_on_years(table.columns, source)))
+    return _Opened(replace(rules, watched=tuple(watched)), table, names)
 
 
 def _parse_piece(piece: Piece, names: list[str], rules: Rules, stem: Path) -> FileRows:

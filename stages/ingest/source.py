@@ -13,6 +13,8 @@ from stages.readers.reading import Reading, SiteFile
 
 UNCHOSEN = "<choose>"
 """What `haarcast init` writes for a column that it is unsure of."""
+ANY_VALUE = "*"
+"""Under `where`, this keeps every row, and says that they belong together."""
 
 # A covariate keeps its name in `readings`, in `points` and beside the predictions.
 _OUR_COLUMNS = frozenset(
@@ -27,6 +29,11 @@ Year = Annotated[int, Field(ge=0, le=LAST_YEAR)]
 
 def is_reserved(covariate: str) -> bool:
     return covariate in _OUR_COLUMNS or covariate.startswith("_")
+
+
+def _as_cell(value: Any) -> Any:
+    """A value under `where` as text. Null stands for an empty cell."""
+    return "" if value is None else str(value) if isinstance(value, int | float) else value
 
 
 class Columns(Settings):
@@ -61,9 +68,9 @@ class Columns(Settings):
         names = {"value": self.value, "standard_error": self.standard_error}
         return {role: name for role, name in names.items() if name}
 
-    def in_year(self, year: int) -> Self:
-        """Name the columns that a wide table has for one year."""
-        names = {role: name.replace(YEAR, f"{year:04}") for role, name in self.measured.items()}
+    def in_year(self, digits: str) -> Self:
+        """Name the columns that a wide table has for the year with these digits."""
+        names = {role: name.replace(YEAR, digits) for role, name in self.measured.items()}
         return self.model_copy(update=names)
 
     @property
@@ -125,6 +132,10 @@ class Source(Reading):
     """`log_return` is 100 times a site's yearly change in log value."""
     years: tuple[Year, Year] | None = None
     """The first and last year to keep, after the transform."""
+    where: dict[str, Annotated[tuple[str, ...], Field(min_length=1)]] = Field(default_factory=dict)
+    """For each of some columns, the value or list of values of the rows to keep. `"*"` is any."""
+    bounds: tuple[FiniteFloat, FiniteFloat, FiniteFloat, FiniteFloat] | None = None
+    """The west, south, east and north of the places to keep, in the source's coordinates."""
     covariates: tuple[str, ...] = ()
     """Columns that help to predict the value."""
     categorical: tuple[str, ...] = ()
@@ -149,7 +160,7 @@ class Source(Reading):
     @property
     def column_names(self) -> list[str]:
         """Every column to read, once."""
-        return list(dict.fromkeys([*self.columns.by_role.values(), *self.covariates]))
+        return list(dict.fromkeys([*self.columns.by_role.values(), *self.covariates, *self.where]))
 
     @property
     def number_names(self) -> list[str]:
@@ -178,6 +189,64 @@ class Source(Reading):
         if isinstance(keys, dict) and keys.get("format") and not keys.get("columns"):
             return keys | {"columns": _MLIT_COLUMNS}
         return keys
+
+    @model_validator(mode="before")
+    @classmethod
+    def _positions_are_names(cls, keys: Any) -> Any:
+        """A number names a column only without a header, where it cannot be matched with data."""
+        if not isinstance(keys, dict):
+            return keys
+        sites = keys.get("sites")
+        blocks = (keys, sites) if isinstance(sites, dict) else (keys,)
+        lacks_header = any(block.get("header") is False for block in blocks)
+
+        def named(name: Any) -> Any:
+            if type(name) is int and not lacks_header:
+                raise ValueError(
+                    f"to name a column by its position, such as {name}, set header to false. "
+                    "If that is its name, put it in quotes"
+                )
+            return str(name) if type(name) is int else name
+
+        keys = dict(keys)
+        if isinstance(columns := keys.get("columns"), dict):
+            keys["columns"] = {role: named(name) for role, name in columns.items()}
+        for key in ("covariates", "categorical"):
+            if isinstance(keys.get(key), list | tuple):
+                keys[key] = [named(name) for name in keys[key]]
+        return keys
+
+    @field_validator("where", mode="before")
+    @classmethod
+    def _values_are_text(cls, where: Any) -> Any:
+        if not isinstance(where, dict):
+            return {} if where is None else where
+        return {
+            str(name): [
+                _as_cell(each) for each in (kept if isinstance(kept, list | tuple) else [kept])
+            ]
+            for name, kept in where.items()
+        }
+
+    @field_validator("bounds")
+    @classmethod
+    def _bounds_are_in_order(cls, bounds: tuple[float, ...] | None) -> tuple[float, ...] | None:
+        if bounds and (bounds[1] >= bounds[3] or bounds[0] == bounds[2]):
+            raise ValueError("give [west, south, east, north], with the south below the north")
+        return bounds
+
+    @model_validator(mode="after")
+    def _columns_can_be_told_apart(self) -> Self:
+        columns = self.columns
+        if columns.is_wide and not self.header:
+            raise ValueError(f"{YEAR} is found in a header, so header cannot be false")
+        shared = {columns.x, columns.y} & {columns.value, columns.year, columns.site}
+        if self.sites and shared:
+            raise ValueError(
+                f"'{shared.pop()}' names both a coordinate in sites and a column of the rows. "
+                "Give one of the files a header that sets them apart"
+            )
+        return self
 
     @model_validator(mode="after")
     def _keys_agree(self) -> Self:

@@ -24,7 +24,7 @@ from haarcast.observation.returns import (
 from stages.columns import ORIGINAL_ERROR, STANDARD_ERROR
 from stages.contract import Context, InputError
 from stages.ingest.bulk import Bulk
-from stages.ingest.facts import YearFacts, checked_levels
+from stages.ingest.facts import SITES_NAMED, YearFacts, checked_levels
 from stages.ingest.readings import Readings
 from stages.ingest.source import Source
 from stages.parsing.cells import Floats, Mask, respelled_levels
@@ -184,6 +184,9 @@ class Transformer:
     ) -> YearRows:
         """Reject the faulty and stray readings, and make points of the others."""
         done, stray = YearRows(), self.bulk.is_stray(rows["x"].to_numpy(), rows["y"].to_numpy())
+        if stray.any():
+            sites = pc.unique(rows["site"].filter(stray)).sort()
+            done.facts.stray_sites = sites[: SITES_NAMED + 1].to_pylist()
         kept = done.reject(rows, {stray_place(year): stray} | faults, stem)
         rows = pa.table({name: rows[name] for name in rows.column_names} | columns)
         if not kept.all():

@@ -16,8 +16,10 @@ Mask = NDArray[np.bool_]
 Sides = NDArray[np.int8]
 """-1 for a value below its number, 1 for one above it, and 0 for an exact one."""
 
+BLANKS = ("", "na", "n/a", "#n/a", "nan", "null")
+"""The cells that always mean no data, in lower case."""
+
 _NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
-_BLANKS = ("", "na", "n/a", "#n/a", "nan", "null")
 _UNDETECTED = (
     rf"^([{BELOW}{ABOVE}].*|n[./ ]?d\.?|n\.n\.|b[dq]l|blq|(below )?(lo[dq]|m?dl)"
     "|(not |non-?|un)detect(ed|able)?|below (the )?detection( limit)?|不検出|検出せず)$"
@@ -101,6 +103,13 @@ def as_labels(column: pa.ChunkedArray) -> pa.ChunkedArray:
     return _composed(pc.utf8_trim_whitespace(_as_text(column)).fill_null(""))
 
 
+def coded_labels(column: pa.ChunkedArray) -> tuple[list[str], NDArray[np.int32]]:
+    """The distinct labels of a column, and each row's position among them."""
+    cells, at = distinct_cells(column)
+    labels, among = distinct_cells(as_labels(cells))
+    return labels.to_pylist(), among[at]
+
+
 def as_levels(column: pa.ChunkedArray) -> pa.ChunkedArray:
     """Labels in which the code 11 is one level, whether a file has it as `11` or `11.0`."""
     labels = as_labels(column)
@@ -134,7 +143,7 @@ def is_missing(column: pa.ChunkedArray, numbers: Floats, codes: Sequence[float |
     missing = np.isin(numbers, _numeric_codes(codes, column.type))
     others = np.flatnonzero(np.isnan(numbers))
     if others.size:
-        words = [*_BLANKS, *(code.strip().lower() for code in codes if isinstance(code, str))]
+        words = [*BLANKS, *(code.strip().lower() for code in codes if isinstance(code, str))]
         labels, at = distinct_cells(column.take(others))
         missing[others] = pc.is_in(pc.utf8_lower(as_labels(labels)), pa.array(words)).to_numpy()[at]
     return missing

@@ -38,7 +38,7 @@ class RowChecker:
         self.broken: list[Broken] = []
         if (ragged := self.batch.ragged).size:
             self.broken.append(Broken(RAGGED, ragged, pa.nulls(len(ragged), pa.string())))
-        self._amounts = cache(cells.amounts)
+        self._amounts, self._values = cache(cells.amounts), cache(cells.values)
 
     def reject(self, rows: Mask, reason: str, column: str | None) -> None:
         if (rows := rows & self.passed).any():
@@ -47,9 +47,13 @@ class RowChecker:
             self.broken.append(Broken(reason, self.batch.lines[rows], cells))
             self.passed &= ~rows
 
+    def gaps(self, name: str) -> Mask:
+        """The rows whose value is empty, or a word or code for no data."""
+        return self._values(name)[0].missing
+
     def values(self, name: str) -> tuple[Floats, Sides]:
         """The numbers, and which of them are limits."""
-        parsed, censored = self.cells.values(name)
+        parsed, censored = self._values(name)
         self._require_clear_signs(name, parsed)
         return self._numbers(name, parsed), censored
 
@@ -68,18 +72,24 @@ class RowChecker:
 
     def position(self, x_name: str, y_name: str, units: str) -> tuple[Floats, Floats]:
         """`units` are those of the coordinate system, and empty if there is none."""
+        x, y = self.coordinates(x_name, y_name, units)
+        self.require_on_the_globe(x, y, units)
+        return x, y
+
+    def coordinates(self, x_name: str, y_name: str, units: str) -> tuple[Floats, Floats]:
         axes = []
         for name, hemispheres in ((x_name, "EW"), (y_name, "NS")):
             angular = units in ("degrees", "")
             parsed = self.cells.degrees(name, hemispheres) if angular else self.cells.planar(name)
             self._require_clear_signs(name, parsed)
             axes.append(self._numbers(name, parsed))
-        x, y = axes
-        # One impossible position casts doubt on all the others, so it stops the run.
+        return axes[0], axes[1]
+
+    def require_on_the_globe(self, x: Floats, y: Floats, units: str) -> None:
+        """One impossible position casts doubt on all the others, so it stops the run."""
         if units == "degrees" and (rows := np.flatnonzero(off_the_globe(x, y) & self.passed)).size:
             cause = why_off_the_globe(x[rows[0]], y[rows[0]])
             raise InputError(f"{self.file}, line {self.batch.lines[rows[0]]}: {cause}")
-        return x, y
 
     def levels(self, name: str) -> pa.ChunkedArray:
         self.reject(self.cells.missing(name), f"{name} is missing", name)

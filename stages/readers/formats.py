@@ -12,6 +12,7 @@ from stages.contract import InputError
 from stages.readers.decimals import EVIDENCE_BYTES, find_decimals, numeric_columns
 from stages.readers.delimited import open_delimited
 from stages.readers.header import matching
+from stages.readers.layout import all_rows, read_head
 from stages.readers.netcdf import open_netcdf
 from stages.readers.parquet import open_parquet
 from stages.readers.paths import (
@@ -23,8 +24,10 @@ from stages.readers.paths import (
     suffix_of,
 )
 from stages.readers.reading import DETECTED, Reading
-from stages.readers.sheets import open_sheet
+from stages.readers.sheets import chosen_sheet, open_sheet, spelled_rows
+from stages.readers.stacking import Row
 from stages.readers.table import Batch, Decimals, Piece, TableFile
+from stages.readers.text import open_text
 from stages.readers.vector import open_vector
 
 _PART = re.compile(r"(^|/)part[-.]\d|=.*/")
@@ -67,6 +70,15 @@ def open_table(
     if not table.pieces and not (suffix_of(path) in PARQUET_SUFFIXES and _PART.search(name)):
         raise InputError(f"{name} has a header but no rows. Fill it or leave it out.")
     return _with_partitions(table).respelled(wanted)
+
+
+def raw_rows(path: Path, name: str, reading: Reading) -> Iterator[Row]:
+    """The rows of a text file or sheet, with its headers among them. Other formats give none."""
+    if suffix_of(path) in TEXT_SUFFIXES:
+        text = open_text(path, name, reading)
+        yield from all_rows(text, read_head(text, reading, ()).dialect)
+    elif suffix_of(path) in SHEET_SUFFIXES:
+        yield from spelled_rows(chosen_sheet(path, name, reading, ()))
 
 
 @dataclass(frozen=True)

@@ -2,13 +2,15 @@
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Sequence
 from functools import lru_cache
 from itertools import zip_longest
 
 HEAD_SIZES = (100, 1000, 10_000)
 """How many rows are searched: each of these in turn, until the table has begun."""
-_ROWS_JUDGED = 100
+ROWS_JUDGED = 100
+"""How many of a table's first rows show its shape."""
 _ROWS_OF_PROOF = 10
 
 Rows = Sequence[Sequence[str]]
@@ -17,7 +19,8 @@ _NUMBER = re.compile(r" *[+-]?[$£¥€]?\d[\d.,' \u00a0\u202f]*([eE][+-]?\d+ *|
 _YEAR = re.compile(r"\s*(1[89]|20)\d\d\s*")
 
 YEAR = "{year}"
-"""In a wanted name, this stands for any four digits: the file has one such column a year."""
+"""In a wanted name, this stands for a year's digits: the file has one such column a year."""
+NO_HEADER_REMEDY = "If it has no header, set header to false and name the columns by position."
 
 
 def find_header(rows: Rows, wanted: Sequence[str]) -> int:
@@ -48,11 +51,6 @@ def has_begun(rows: Rows, wanted: Sequence[str]) -> bool:
     return found == len(wanted) > 1 or 2 * sum(is_data) > len(last)
 
 
-def rows_below(rows: Rows, position: int) -> Rows:
-    """The first filled rows under a header, which show the table's shape."""
-    return [row for row in rows[position + 1 : position + 1 + _ROWS_JUDGED] if is_filled(row)]
-
-
 def column_names(header: Sequence[str], below: Rows, wanted: Sequence[str]) -> tuple[str, ...]:
     """A name for each cell of the header. It is empty if the cell and those below it are."""
     names = [unicodedata.normalize("NFC", cell.strip()) for cell in header]
@@ -63,22 +61,45 @@ def column_names(header: Sequence[str], below: Rows, wanted: Sequence[str]) -> t
     return respell(names, wanted)
 
 
+def are_no_names(names: Sequence[str]) -> bool:
+    """Whether a row of data, or a title above such rows, was taken for the header."""
+    return sum(bool(re.fullmatch(r" *[-+]?\d+[.,]\d+|column_\d+", name)) for name in names) > 1
+
+
+def usual_width(names: Sequence[str], below: Rows) -> int:
+    """The commonest width among rows that hold the named columns and nothing past the header."""
+    named = max((position + 1 for position, name in enumerate(names) if name), default=1)
+    fitting = (row for row in below if len(row) >= named and not is_filled(row[len(names) :]))
+    widths = Counter(map(len, fitting))
+    # A few rows with one more cell are rows in which a stray delimiter has moved the cells.
+    usual = [width for width, count in widths.items() if 2 * count > len(below)]
+    return usual[0] if usual else max(len(names), 1)
+
+
 def count_wanted(row: Sequence[str], wanted: Sequence[str]) -> int:
     return sum(bool(matching(row, name)) for name in wanted)
 
 
 def numbers_among(rows: Rows) -> list[str]:
     """The cells that look like numbers, in the rows that have several cells."""
-    return [cell for row in rows if len(row) > 1 for cell in row if _NUMBER.fullmatch(cell)]
+    return [cell for row in rows if len(row) > 1 for cell in row if is_number(cell)]
+
+
+def is_number(cell: str) -> bool:
+    return _NUMBER.fullmatch(cell) is not None
+
+
+def is_year(cell: str) -> bool:
+    return _YEAR.fullmatch(cell) is not None
 
 
 def is_filled(cells: Sequence[str]) -> bool:
-    return any(cell.strip() for cell in cells)
+    return any(map(str.strip, cells))
 
 
 def _count_names(row: Sequence[str]) -> int:
     cells = {cell for cell in row if cell.strip()}
-    return sum(bool(_YEAR.fullmatch(cell) or not _NUMBER.fullmatch(cell)) for cell in cells)
+    return sum(is_year(cell) or not is_number(cell) for cell in cells)
 
 
 def respell(names: Sequence[str], wanted: Sequence[str]) -> tuple[str, ...]:
@@ -103,18 +124,34 @@ def matching(names: Sequence[str], wanted: str) -> list[str]:
     return [name for name in names if _folded(name) == _folded(wanted)]
 
 
-def year_columns(names: Sequence[str], template: str) -> dict[str, int]:
-    """The year of each name that fits a template such as `price_{year}`."""
+def year_columns(names: Sequence[str], template: str) -> dict[str, str]:
+    """The digits of the year in each name that fits a template such as `price_{year}`.
+
+    >>> year_columns(["id", "p07", "p08"], "p{year}"), year_columns(["p07", "p2008"], "p{year}")
+    ({'p07': '07', 'p08': '08'}, {'p2008': '2008'})
+    """
     years = _years(names, template)
-    return {name: int(year) for name, year in years.items() if name == template.replace(YEAR, year)}
+    return {name: year for name, year in years.items() if name == template.replace(YEAR, year)}
 
 
 def _years(names: Sequence[str], template: str) -> dict[str, str]:
+    """Two digits count only if no name has four, since `pm10` may stand beside `pm2019`."""
     if YEAR not in template:
         return {}
     before, _, after = _folded(template).partition(YEAR)
-    pattern = re.compile(f"{re.escape(before)}([0-9]{{4}}){re.escape(after)}")
-    return {name: found[1] for name in names if (found := pattern.fullmatch(_folded(name)))}
+    pattern = re.compile(f"{re.escape(before)}([0-9]{{4}}|[0-9]{{2}}){re.escape(after)}")
+    years = {name: found[1] for name in names if (found := pattern.fullmatch(_folded(name)))}
+    return {name: year for name, year in years.items() if len(year) == 4} or years
+
+
+def words_in(name: str) -> list[str]:
+    """The words of a column's name, in lower case.
+
+    >>> words_in("SalePrice (EUR)"), words_in("PM2.5_unit")
+    (['sale', 'price', 'eur'], ['pm', 'unit'])
+    """
+    parted = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", unicodedata.normalize("NFKC", name))
+    return re.findall(r"[^\W\d_]+", parted.casefold())
 
 
 @lru_cache(maxsize=4096)

@@ -1,25 +1,26 @@
-"""The delimiter, header and width of a text table, from its first lines."""
+"""The delimiter of a text table, its header, and the lines that hold its rows."""
 
 import csv
 import re
 from collections import Counter
-from collections.abc import Sequence
-from contextlib import suppress
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import chain, dropwhile
 
 from stages.contract import InputError
 from stages.readers.header import (
     HEAD_SIZES,
-    Rows,
-    column_names,
+    NO_HEADER_REMEDY,
     count_wanted,
     find_header,
     has_begun,
     is_filled,
+    is_number,
     numbers_among,
-    rows_below,
 )
 from stages.readers.reading import Reading, is_delimiter
+from stages.readers.row_kinds import could_be_header, is_title
+from stages.readers.stacking import Row, Stack, stack_under, stack_without_header
 from stages.readers.text import Text
 
 MAX_ROW_BYTES = 2**20
@@ -27,56 +28,121 @@ MAX_ROW_BYTES = 2**20
 _HEAD_BYTES = 4 * MAX_ROW_BYTES
 _DELIMITERS = "\t;|,"  # A tie goes to the first, since commas are also found inside cells.
 _DECLARATION = re.compile(r'"?sep=(.)"?[,;\t]*\n?', re.IGNORECASE)
+_PADDING = re.compile(rb'("[^"]*")|(?m:^ +| +(?= |\r?$))')
 
 
 @dataclass(frozen=True)
-class TextLayout:
-    """How the lines of a file make rows and cells."""
+class Dialect:
+    """What parts the cells of a line."""
 
     delimiter: str
-    names: tuple[str, ...]
-    """One for each cell of the header; empty for an empty column."""
-    width: int
-    """The cells in a row. Rows and header may differ in the empty cells at their ends."""
-    first_line: int
-    """The line after the header."""
+    is_aligned: bool = False
+    """Whether runs of spaces line the columns up, so that a run is one delimiter."""
+
+    def rows(self, lines: Iterable[str]) -> Iterator[Row]:
+        """The rows that have some cell filled."""
+        if self.is_aligned:
+            lines = (without_padding(line.encode()).decode() for line in lines)
+        reader = csv.reader(lines, delimiter=self.delimiter, skipinitialspace=self.delimiter != " ")
+        while True:
+            line = reader.line_num + 1
+            try:
+                cells = next(reader)
+            except StopIteration:
+                return
+            except csv.Error:  # A cell too long for a header.
+                continue
+            if is_filled(cells):
+                yield Row(line, reader.line_num, cells)
 
 
 @dataclass(frozen=True)
-class _Head:
-    """The first rows under one delimiter, and the last line of each."""
+class Head:
+    """The first rows of a file."""
 
-    delimiter: str
-    rows: list[list[str]]
-    last_lines: list[int]
+    dialect: Dialect
+    rows: list[Row]
 
-
-def find_layout(text: Text, reading: Reading, wanted: Sequence[str]) -> TextLayout:
-    head = _head(text, reading, wanted)
-    if not head.rows:
-        raise InputError(f"{text.name} does not start with a header. Add one.")
-    position = find_header(head.rows, wanted)
-    below = rows_below(head.rows, position)
-    names = column_names(head.rows[position], below, wanted)
-    if len(wanted) > 1 and len(names) == 1:
-        raise InputError(
-            f"{text.name} reads as one column, '{names[0]:.80}'. "
-            f"Set {reading.block}.delimiter to the sign between its cells."
-        )
-    return TextLayout(head.delimiter, names, _width(names, below), head.last_lines[position] + 1)
+    @property
+    def cells(self) -> list[Sequence[str]]:
+        return [row.cells for row in self.rows]
 
 
-def _head(text: Text, reading: Reading, wanted: Sequence[str]) -> _Head:
+def without_padding(lines: bytes) -> bytes:
+    r"""Lines of aligned columns with one space between their cells.
+
+    >>> without_padding(b'  1   "a  b"  2 \n 30  c 4\n')
+    b'1 "a  b" 2\n30 c 4\n'
+    """
+    return _PADDING.sub(rb"\1", lines)
+
+
+def find_layout(text: Text, reading: Reading, wanted: Sequence[str]) -> tuple[Dialect, Stack]:
+    head = read_head(text, reading, wanted if reading.header else ())
+    stack = _stack(text, head, wanted) if reading.header else stack_without_header(head.rows)
+    if len(wanted) > 1 and len(names := stack.sections[0].names) == 1:
+        remedy = f"Set {reading.block}.delimiter to the sign between its cells."
+        if all(map(_is_row_of_numbers, head.cells[-2:])):
+            remedy = NO_HEADER_REMEDY
+        raise InputError(f"{text.name} reads as one column, '{names[0]:.80}'. {remedy}")
+    return head.dialect, stack
+
+
+def all_rows(text: Text, dialect: Dialect) -> Iterator[Row]:
+    with text.decoded() as file:
+        lines = iter(lambda: file.readline(MAX_ROW_BYTES), "")
+        first = next(lines, "")
+        yield from dialect.rows(chain(["\n" if _declared_delimiter(first) else first], lines))
+
+
+def _declared_delimiter(first_line: str) -> str | None:
+    """Excel reads a first line such as `sep=;`."""
+    found = _DECLARATION.fullmatch(first_line)
+    return found[1] if found and is_delimiter(found[1]) else None
+
+
+def _stack(text: Text, head: Head, wanted: Sequence[str]) -> Stack:
+    """The first rows are enough, unless a later line could be another header."""
+    position = find_header(head.cells, wanted)
+    above, rows = head.rows[:position], head.rows[position:]
+    stack = stack_under(rows, wanted, text.name, above)
+    if not _has_names_from(text, head.dialect, stack.sections[0].first_line):
+        return stack
+    rest = dropwhile(lambda row: row.line < rows[0].line, all_rows(text, head.dialect))
+    return stack_under(rest, wanted, text.name, above)
+
+
+def _has_names_from(text: Text, dialect: Dialect, first_line: int) -> bool:
+    """Whether any line from there on could be a header. A pattern passes quickly over data."""
+    sign = re.escape(dialect.delimiter)
+    padding = '"?' if dialect.delimiter == " " else '[ "]*+'
+    name = rf"{padding}(?:(?![-+$]?\d)|[12]\d\d\d(?![\d.])|\d++ ?[^\d.,{sign}\n\r]{{2}})"
+    name += rf"[^{sign}\n]*+"
+    # Atomic groups, because Python before 3.11.5 mismatches a possessive repeat of a group.
+    pattern = re.compile(rf"\n((?>(?:{name}{sign})+){name})(?![^\n])".encode())
+    for block in text.blocks_of_lines(first_line):
+        lines = (found[1].decode(errors="replace") for found in pattern.finditer(b"\n" + block))
+        if any(could_be_header(row.cells) for line in lines for row in dialect.rows([line])):
+            return True
+    return False
+
+
+def read_head(text: Text, reading: Reading, wanted: Sequence[str]) -> Head:
+    """Enough of the first rows to hold a header, under the delimiter that suits them."""
     for size in HEAD_SIZES:
         lines, delimiters = _first_lines(text, size), _DELIMITERS
-        if lines and (declared := _DECLARATION.fullmatch(lines[0])) and is_delimiter(declared[1]):
-            lines[0], delimiters = "\n", declared[1]
+        if lines and (declared := _declared_delimiter(lines[0])):
+            lines[0], delimiters = "\n", declared
         heads = [_split(lines, delimiter) for delimiter in reading.delimiter or delimiters]
-        head = max(heads, key=lambda each: _merit(each.rows, wanted))
-        if len(lines) < size or has_begun(head.rows, wanted):
+        head = max(heads, key=lambda each: _merit(each, wanted))
+        if len(lines) < size or has_begun(head.cells, wanted):
             break
+    if len(heads) > 1 and not any(map(_is_row_of_numbers, head.cells)):
+        head = max(head, _split(lines, " "), key=lambda each: _merit(each, wanted))
     if not is_filled(lines):
         raise InputError(f"{text.name} is empty. Fill it or leave it out.")
+    if not head.rows:
+        raise InputError(f"{text.name} does not start with a header. Add one.")
     return head
 
 
@@ -90,29 +156,29 @@ def _first_lines(text: Text, count: int) -> list[str]:
     return lines
 
 
-def _split(lines: list[str], delimiter: str) -> _Head:
-    head = _Head(delimiter, [], [])
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter != " ")
-    with suppress(csv.Error):  # A cell too long for a header. The rows before it are enough.
-        for row in reader:
-            head.rows.append(row)
-            head.last_lines.append(reader.line_num)
-    return head
+def _split(lines: list[str], delimiter: str) -> Head:
+    dialect = Dialect(delimiter)
+    head = Head(dialect, list(dialect.rows(lines)))
+    if delimiter != " ":
+        return head
+    # Two spaces may also stand around an empty cell, and then aligning makes the rows uneven.
+    dialect = replace(dialect, is_aligned=True)
+    aligned = Head(dialect, list(dialect.rows(lines)))
+    return max(aligned, head, key=_rows_of_one_width) if aligned.rows != head.rows else head
 
 
-def _merit(rows: Rows, wanted: Sequence[str]) -> tuple[int, int, int]:
+def _rows_of_one_width(head: Head) -> int:
+    return max(Counter(map(len, head.cells)).values(), default=0)
+
+
+def _is_row_of_numbers(cells: Sequence[str]) -> bool:
+    return not is_title(cells) and any(map(is_number, cells))
+
+
+def _merit(head: Head, wanted: Sequence[str]) -> tuple[int, int, int]:
     """The right delimiter sets the wanted names apart, and the numbers."""
+    rows = head.cells
     found = max((count_wanted(row, wanted) for row in rows), default=0)
     # A comma cuts 1,234,567 into more numbers, but puts no more digits into numbers.
     digits = sum(map(str.isdigit, "".join(numbers_among(rows))))
     return found, digits, sum(len(row) > 1 for row in rows)
-
-
-def _width(names: tuple[str, ...], below: Rows) -> int:
-    """The commonest width among rows that hold the named columns and nothing past the header."""
-    named = max((position + 1 for position, name in enumerate(names) if name), default=1)
-    fitting = (row for row in below if len(row) >= named and not is_filled(row[len(names) :]))
-    widths = Counter(map(len, fitting))
-    # A few rows with one more cell are rows in which a stray delimiter has moved the cells.
-    usual = [width for width, count in widths.items() if 2 * count > len(below)]
-    return usual[0] if usual else max(len(names), 1)

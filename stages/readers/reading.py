@@ -33,6 +33,8 @@ class Reading(Settings):
     """Any that Python knows, such as `cp1250`. A byte-order mark overrides it."""
     delimiter: str | None = None
     """`tab`, a space, or a sign such as `;` in quotes."""
+    header: bool = True
+    """With `false`, a text file or sheet has none, and columns are named by position, from 1."""
     decimal: Literal[".", ","] | None = None
     """The decimal mark."""
     dates: Dates | None = None
@@ -86,7 +88,7 @@ class SiteFile(OwnFile):
 
     block: ClassVar[str] = "source.sites"
 
-    site: str | None = None
+    site: str | None = Field(default=None, coerce_numbers_to_str=True)
     """Its column of ids, if that is not named as in the source."""
 
 

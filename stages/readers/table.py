@@ -10,7 +10,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from stages.contract import InputError
-from stages.readers.header import respell
+from stages.readers.header import NO_HEADER_REMEDY, are_no_names, respell
 
 SHAPES = "\0geometry"
 """The name for a geometry that its file leaves unnamed. No real column can have it."""
@@ -41,6 +41,11 @@ class Batch:
     ragged: NDArray[np.int64] = field(default_factory=lambda: np.empty(0, np.int64))
     """The lines left out of `cells` because they have more or fewer cells than the header."""
     decimals: Decimals = field(default_factory=Decimals)
+
+    def only(self, rows: NDArray[np.bool_]) -> "Batch":
+        if rows.all():
+            return self
+        return replace(self, cells=self.cells.filter(rows), lines=self.lines[rows])
 
 
 class Piece(Protocol):
@@ -113,6 +118,8 @@ class TableFile:
             if column not in self.columns:
                 near = get_close_matches(column, self.columns, n=1)
                 hint = f"Did you mean '{near[0]}'?" if near else remedy
+                if not self.typed and are_no_names(self.columns):
+                    hint = NO_HEADER_REMEDY
                 has = ", ".join(name for name in self.columns if name != SHAPES)
                 raise InputError(f"{self.name} has no column '{column}'. It has: {has}. {hint}")
 

@@ -68,6 +68,17 @@ class Text:
         except UnicodeError:
             raise self.undecodable() from None
 
+    def blocks_of_lines(self, first_line: int) -> Iterator[bytes]:
+        """The text from a line on, as UTF-8, cut at line ends."""
+        with self.raw() if self.plain else self.decoded() as file:
+            for _ in range(first_line - 1):
+                file.readline(_BLOCK_BYTES)
+            while block := file.read(_BLOCK_BYTES):
+                if isinstance(block, str):
+                    yield (block + cast("str", file.readline(_BLOCK_BYTES))).encode()
+                else:
+                    yield block + cast("bytes", file.readline(_BLOCK_BYTES))
+
     def undecodable(self) -> InputError:
         with self.raw() as file, io.TextIOWrapper(file, self.encoding, "replace") as text:
             lines = enumerate(iter(lambda: text.readline(_BLOCK_BYTES), ""), start=1)

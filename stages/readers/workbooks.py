@@ -15,6 +15,7 @@ from stages.readers.archives import opened_zip
 
 _SMALL_AREA = 1_000_000
 _MOST_EMPTY_AREA = 50_000_000
+_WIDE_GAP, _KEPT_COLUMNS = 10, 100
 _BYTES_A_CELL = 4
 """A written cell takes more than this, so a larger area than the XML allows is mostly empty."""
 
@@ -105,7 +106,7 @@ def _closed_xlsx(xml: bytes, name: str) -> bytes:
     used = sorted({column for cells in rows.values() for column, _ in cells}, key=_column_number)
     if len(rows) * len(used) > _MOST_EMPTY_AREA + len(xml) // _BYTES_A_CELL:
         raise InputError(f"{name} has cells all over a sheet, and no one table. Delete the others.")
-    moved = {column: _column_letters(number) for number, column in enumerate(used, start=1)}
+    moved = _closer_columns(used)
     written, last = [], 0
     for line, cells in sorted(rows.items()):
         if line > last + 1:
@@ -121,6 +122,16 @@ def _closed_xlsx(xml: bytes, name: str) -> bytes:
         ]
         parts.append(b"</%brow>" % prefix)
     return re.sub(rb"<(?:\w+:)?dimension [^>]*/>", b"", b"".join([*parts, xml[end:]]), count=1)
+
+
+def _closer_columns(used: list[bytes]) -> dict[bytes, bytes]:
+    """New letters for the columns. Those up to the first wide gap keep their positions."""
+    moved, last = {}, 0
+    for column in used:
+        is_near = (number := _column_number(column)) <= min(last + _WIDE_GAP, _KEPT_COLUMNS)
+        last = number if is_near else last + 1
+        moved[column] = _column_letters(last)
+    return moved
 
 
 def _column_number(letters: bytes) -> int:

@@ -10,7 +10,7 @@ from dask.delayed import delayed
 
 from stages.contract import Context, StoredFile
 from stages.facts.suspects import SuspectFacts
-from stages.rejections import OUTSIDE_YEARS, no_base, without_year
+from stages.rejections import UNWANTED, no_base, without_year
 from stages.report.reading import batches
 from stages.report.words import short_path
 
@@ -25,7 +25,8 @@ def describe_rejected(context: Context) -> dict[str, Any]:
     [(counts, examples)] = context.compute("rejected rows", [task])
     read = counts.total() + sum(file.rows for file in context.inputs["points"].files)
     # Nothing is wrong with these two kinds.
-    bases, unwanted = counts.pop(without_year(no_base(0)), 0), counts.pop(OUTSIDE_YEARS, 0)
+    bases = counts.pop(without_year(no_base(0)), 0)
+    unwanted = sum(counts.pop(reason, 0) for reason in UNWANTED)
     ranked = sorted(counts, key=lambda reason: (-counts[reason], reason))
     return {
         "total": counts.total(),

@@ -126,7 +126,7 @@ def test_a_missing_code_is_found_in_single_precision(project):
 
 
 def test_too_many_faults_stop_the_run_and_unwanted_years_do_not_dilute_them(project):
-    project.put("p.csv", HEADER + "a,1,0,0,1\n" * 50 + "a,2,0,0,1\n" * 3 + "a,2,0,0,\n")
+    project.put("p.csv", HEADER + "a,1,0,0,1\n" * 50 + "a,2,0,0,1\n" * 3 + "a,2,0,0,?\n")
     with pytest.raises(InputError, match=r"1 of 4 rows .* limit of 20%.* p.csv, line 55"):
         project.ingest(years=[2, 2])
     assert len(project.ingest(years=[2, 2], max_rejected=0.25).read()) == 3

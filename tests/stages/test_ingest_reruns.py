@@ -5,7 +5,8 @@ import pandas as pd
 import pyarrow.parquet as pq
 import pytest
 
-from stages.ingest import build, readings, sorting, transforms
+from stages.ingest import build, readings, transforms
+from stages.scratch import sorting
 from stages.scratch.chunks import FILE_ROWS, count_rows, load
 from tests.stages.ingest_project import Project, panel
 

@@ -125,8 +125,8 @@ def test_each_filled_cell_of_a_wide_table_is_kept_or_rejected(project):
 
 
 def test_a_wide_table_needs_year_columns_and_no_other_year(project):
-    with pytest.raises(InputError, match=r"no column like 'p_\{year\}'.* It has: site, x, y, p_13"):
-        project.put("p.csv", "site,x,y,p_13\na,0,0,1\n").ingest(
+    with pytest.raises(InputError, match=r"no column like 'p_\{year\}'.* It has: site, x, y, p_3"):
+        project.put("p.csv", "site,x,y,p_3\na,0,0,1\n").ingest(
             columns=PLACES | {"value": "p_{year}"}
         )
     with pytest.raises(ValidationError, match="give the year once"):

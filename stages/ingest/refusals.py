@@ -1,0 +1,76 @@
+"""What the source as a whole must satisfy, beyond the rules for each row."""
+
+from itertools import pairwise
+
+from stages import rejections
+from stages.contract import Context, InputError
+from stages.ingest.facts import FileFacts, YearFacts, all_reasons
+from stages.ingest.pooling import check_pooling
+from stages.ingest.readings import Readings
+from stages.ingest.selection import absent_values
+from stages.ingest.source import Source
+from stages.parsing.notation import are_comparable
+from stages.parsing.swaps import check_source
+
+
+def require_sound_readings(readings: Readings, source: Source, context: Context) -> None:
+    """Stop at what is surely wrong, and give notice of what may be."""
+    for notice in absent_values(source.where, readings.totals.matches):
+        context.notice(notice)
+    _require_few_faults(readings, source)
+    _require_one_unit(readings, source)
+    for notice in check_pooling(readings.totals.mixtures, source):
+        context.notice(notice)
+    _require_clear_century(readings.years, source)
+    _check_axes(readings, context)
+
+
+def _require_few_faults(readings: Readings, source: Source) -> None:
+    for name, rows in readings.files.items():
+        if rows.facts.first_fault:
+            totals, example = readings.totals, f"{name}, {rows.facts.example}"
+            rejections.require_few_faults(
+                totals.judged, totals.faults, source.max_rejected, example
+            )
+            return
+
+
+def _require_one_unit(readings: Readings, source: Source) -> None:
+    first_with: dict[str, dict[str, str]] = {}
+    for file, rows in readings.files.items():
+        for column, unit in rows.facts.units.items():
+            seen = first_with.setdefault(column if column in source.covariates else "", {})
+            here = seen.setdefault(
+                unit, f"{file} has {column} in '{unit}'".replace("''", "no unit")
+            )
+            if others := [seen[other] for other in seen if not are_comparable(unit, other)]:
+                raise InputError(f"{others[0]}, but {here}. Convert them to one unit.")
+
+
+def _check_axes(readings: Readings, context: Context) -> None:
+    files = {name: rows.facts for name, rows in readings.files.items()}
+    samples = {(name, year): each for name in files for year, each in files[name].places.items()}
+    if samples:
+        check_source(samples, {part: files[part[0]].years[part[1]] for part in samples}, context)
+
+
+def _require_clear_century(years: list[int], source: Source) -> None:
+    """Years may count from any start, but 98, 99, 0, 1 is hardly such a count."""
+    gaps = [later - year for year, later in pairwise(years)]
+    if source.dates is None and gaps and years[-1] < 100 and max(gaps) > 50:
+        raise InputError(
+            f"{source.columns.year} has the years '{years[0]:02}' and '{years[-1]}'. Set "
+            "source.dates to two_digits if they lack their century, or else to years."
+        )
+
+
+def require_points(files: FileFacts, years: YearFacts, source: Source) -> None:
+    if years.kept:
+        return
+    keys = [key for key in ("years", "where", "bounds") if getattr(source, key)] or ["columns"]
+    remedy = f"Check {' and '.join(f'source.{key}' for key in keys)}."
+    if years.reasons:
+        remedy = "log_return needs the same site ids in two consecutive years."
+    reasons = rejections.describe(all_reasons(files, years))
+    first = f" See {files.example}." if files.example else ""
+    raise InputError(f"None of the {files.read:,} rows can be used: {reasons}.{first} {remedy}")
