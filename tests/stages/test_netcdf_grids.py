@@ -170,12 +170,17 @@ ONE_PARALLEL = "+lat_1=38 +lat_2=38 +lat_0=42 +lon_0=25"
     ],
 )
 def test_grid_mappings_that_pyproj_alone_misreads(attrs, proj):
-    found = system_of(attrs | {"semi_major_axis": 6_370_000}, 1.0, "a.nc")
+    found = system_of(attrs, 1.0, "a.nc")
     places = [
         Transformer.from_crs(4326, each, always_xy=True).transform(27, 45)
-        for each in (found, f"+proj={proj} +R=6370000")
+        for each in (found, f"+proj={proj} +datum=WGS84")
     ]
     np.testing.assert_allclose(*places, atol=0.01, rtol=0)
+
+
+def test_a_major_axis_alone_is_a_sphere():
+    system = system_of({"grid_mapping_name": "sinusoidal", "semi_major_axis": 6_370_000}, 1.0, "a")
+    assert system.ellipsoid.semi_minor_metre == 6_370_000
 
 
 @settings(deadline=None, derandomize=True)

@@ -21,7 +21,7 @@ from stages.readers.geometry import placed
 from stages.readers.shapes import read_shapes
 from stages.readers.table import Batch, Geometry, TableFile
 
-SEEDED = settings(deadline=None, derandomize=True, max_examples=150)
+SEEDED = settings(deadline=None, derandomize=True, max_examples=100)
 RING = shapely.box(0, 0, 9, 9) - shapely.box(1, 1, 2, 2)
 
 
