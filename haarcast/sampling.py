@@ -4,14 +4,19 @@ The sample for a fit is made of whole patches, so that it keeps close pairs. A p
 the fullest year's places in Morton order, and holds every year's rows there.
 """
 
+from __future__ import annotations
+
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from haarcast.arrays import Bools, Floats, Ints
-from haarcast.observations import Observations, YearlySummary
 from haarcast.quadtree.domain import Domain
+
+if TYPE_CHECKING:  # Reading files needs the hash, and should not wait for Numba to load.
+    from haarcast.observations import Observations, YearlySummary
 
 _PATCHES = 24
 _ROWS = 60_000
@@ -75,7 +80,7 @@ class Patches:
     most_at_a_place: int
 
     @classmethod
-    def of(cls, summary: YearlySummary, places: int, edges: Ints) -> "Patches":
+    def of(cls, summary: YearlySummary, places: int, edges: Ints) -> Patches:
         return cls(edges, int(np.clip(4 * _places_wanted(summary) // places, 4, _MOST_AT_A_PLACE)))
 
     def rows_of_year(self, codes: Ints, values: Floats) -> Ints:

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from haarcast.screening.verdicts import REASONS, Fault
+from haarcast.screening.faults import REASONS, Fault
 from stages.contract import InputError
 from stages.projection import MAX_RADIUS_KM
 from stages.scratch.chunks import Chunk, load

@@ -9,17 +9,10 @@ import pandas as pd
 from haarcast.arrays import Bools, Floats, Ints
 from haarcast.observations import Observations, as_places, distinct
 from haarcast.quadtree.tiles import Tile
+from haarcast.screening.faults import REASONS, Fault
 from haarcast.screening.rows import SiteRows
 from haarcast.screening.strays import MainArea, distant_years
-from haarcast.screening.verdicts import (
-    REASONS,
-    Action,
-    Fault,
-    Screen,
-    sample_stride,
-    tiles_of,
-    too_many,
-)
+from haarcast.screening.verdicts import Action, Screen, sample_stride, tiles_of, too_many
 from haarcast.trend.covariates import Covariate
 
 

@@ -10,7 +10,7 @@ from haarcast.arrays import Bools, Floats
 from haarcast.observations import as_places, distinct
 from haarcast.quadtree.neighbours import NeighbourTree
 from haarcast.remoteness import main_area
-from haarcast.screening.verdicts import REASONS, Fault
+from haarcast.screening.faults import REASONS, Fault
 
 _THIN = 0.05
 """A year is thin below this share of the rows of the year that a typical row is in."""

@@ -6,7 +6,6 @@ of the source's rows.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from enum import IntEnum
 from typing import Literal
 
 import numpy as np
@@ -16,6 +15,7 @@ from haarcast.arrays import Bools, Floats, Ints
 from haarcast.quadtree.domain import Domain
 from haarcast.quadtree.tiles import Box, Tile
 from haarcast.screening.censoring import impute_censored
+from haarcast.screening.faults import REASONS, Fault
 from haarcast.screening.gross_errors import NO_OUTLIERS, GrossErrors, Outliers, find_gross_errors
 from haarcast.screening.rows import SiteRows
 
@@ -30,30 +30,6 @@ MOST_SUSPECT = 0.03
 
 _SAMPLE_ROWS, _LONGEST_STRIDE = 20_000, 256
 _ALWAYS_FEW = 3
-
-
-class Fault(IntEnum):
-    """Why a row has a verdict. The last two are no fault of its own, and are never listed."""
-
-    GROSS_ERROR = 0
-    WRONG_BASE = 1
-    SHIFT = 2
-    COPY = 3
-    STRAY_YEAR = 4
-    STRAY_PLACE = 5
-    SPOILED = 6
-    CENSORED = 7
-
-
-OF_VALUES = (Fault.GROSS_ERROR, Fault.WRONG_BASE, Fault.SHIFT)
-REASONS = {
-    Fault.GROSS_ERROR: "gross error",
-    Fault.WRONG_BASE: "gross error",
-    Fault.SHIFT: "extreme change",
-    Fault.COPY: "copy of another row",
-    Fault.STRAY_YEAR: "stray year",
-    Fault.STRAY_PLACE: "stray place",
-}
 
 
 def too_many(suspect_values: int, rows: int) -> bool:

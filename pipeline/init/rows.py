@@ -60,8 +60,9 @@ def read_rows(source: Source, files: SourceFiles) -> Rows:
         for name in values:
             held = pc.unique(sample.labels(name).filter(np.isnan(sample.numbers(name))))
             words |= {word for word in held.to_pylist() if word.lower() in NO_DATA_WORDS}
+        # Only the labels are told here. The run judges the values and places.
         ones = np.ones(len(parts[-1]))
-        places = place_hashes(np.arange(len(ones), dtype=float))
+        places = place_hashes(np.arange(len(ones), dtype=float), ones)
         for name in watched:
             found = Mixture.of(sample.labels(name), ones, places, None)
             mixtures.setdefault(name, Mixture()).add(found)

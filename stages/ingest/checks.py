@@ -106,7 +106,7 @@ class Rules:
         x, y, values = (readings[name].to_numpy() for name in ("x", "y", "original"))
         # A return compares the years of a site, so there a site is followed through all of them.
         by_site = self.source.transformation.is_change
-        places = place_hashes(x, y) if by_site else place_hashes(x, y, years.astype(float))
+        places = place_hashes(x, y, None if by_site else years)
         cells, sites = (
             checker.batch.only(checker.passed).cells,
             readings["site"] if by_site else None,

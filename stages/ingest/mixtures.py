@@ -9,12 +9,14 @@ from itertools import groupby, islice
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 
 from haarcast.sampling import uniform_hash
 from stages.parsing.cells import Floats, coded_labels
 
 MOST_GROUPS = 200
 _PLACES_SAMPLED, _ROWS_A_PLACE = 32, 4
+_MIXER = np.uint64(0x9E3779B97F4A7C15)
 _LOG_STEPS = 256  # Logs are summed as whole numbers of steps, so that sums are exact.
 
 SampledRow = tuple[float, str, str, float]
@@ -92,12 +94,14 @@ class Mixture:
         self.sample = _first_rows([*self.sample, *more.sample])
 
 
-def place_hashes(*axes: Floats) -> Floats:
-    """A number from 0 to 1 for each row, the same for rows that agree on all the axes."""
-    hashes = np.zeros(len(axes[0]))
-    for seed, axis in enumerate(axes):
-        hashes += uniform_hash(np.asarray(axis, np.float64).view(np.int64), seed)
-    return hashes % 1
+def place_hashes(x: Floats, y: Floats, years: NDArray[np.uint16] | None = None) -> Floats:
+    """A number from 0 to 1 for each place, or for each place in each year."""
+    across, up = x.view(np.uint64), y.view(np.uint64)
+    # Round numbers differ only in their high bits, so those of y trade places with its low ones.
+    keys = across ^ (up << np.uint64(32) | up >> np.uint64(32))
+    if years is not None:
+        keys += years.astype(np.uint64) * _MIXER
+    return uniform_hash(keys.view(np.int64))
 
 
 def _rows_at_first_places(places: Floats) -> np.ndarray:

@@ -7,6 +7,9 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, dropwhile
 
+import pyarrow as pa
+import pyarrow.compute as pc
+
 from stages.contract import InputError
 from stages.readers.header import (
     HEAD_SIZES,
@@ -114,17 +117,32 @@ def _stack(text: Text, head: Head, wanted: Sequence[str]) -> Stack:
 
 def _has_names_from(text: Text, dialect: Dialect, first_line: int) -> bool:
     """Whether any line from there on could be a header. A pattern passes quickly over data."""
-    sign = re.escape(dialect.delimiter)
-    padding = '"?' if dialect.delimiter == " " else '[ "]*+'
-    name = rf"{padding}(?:(?![-+$]?\d)|[12]\d\d\d(?![\d.])|\d++ ?[^\d.,{sign}\n\r]{{2}})"
-    name += rf"[^{sign}\n]*+"
-    # Atomic groups, because Python before 3.11.5 mismatches a possessive repeat of a group.
-    pattern = re.compile(rf"\n((?>(?:{name}{sign})+){name})(?![^\n])".encode())
+    pattern = _line_of_names(dialect.delimiter)
     for block in text.blocks_of_lines(first_line):
-        lines = (found[1].decode(errors="replace") for found in pattern.finditer(b"\n" + block))
-        if any(could_be_header(row.cells) for line in lines for row in dialect.rows([line])):
-            return True
+        whole = pa.array([block], pa.binary())
+        if not pc.match_substring_regex(whole, pattern)[0].as_py():
+            continue
+        lines = pc.split_pattern(whole, "\n").flatten()
+        for line in lines.filter(pc.match_substring_regex(lines, pattern)).to_pylist():
+            if any(
+                could_be_header(row.cells) for row in dialect.rows([line.decode(errors="replace")])
+            ):
+                return True
     return False
+
+
+def _line_of_names(delimiter: str) -> str:
+    """A pattern for two or more cells, none of which starts as a number other than a year does."""
+    sign = rf"\x{ord(delimiter):02x}"
+    rest = rf"[^{sign}\n]*"
+    starts = (
+        rf'[^-+$\d "{sign}\n]{rest}',
+        rf"[-+$](?:[^\d{sign}\n]{rest})?",
+        rf"[12]\d\d\d(?:[^\d.{sign}\n]{rest})?",
+        rf"\d+ ?[^\d.,{sign}\r\n]{{2}}{rest}",  # 2m_temperature
+    )
+    name = f'[ "]*(?:{"|".join(starts)})?'
+    return f"(?m)^(?:{name}{sign})+{name}$"
 
 
 def read_head(text: Text, reading: Reading, wanted: Sequence[str]) -> Head:

@@ -15,8 +15,9 @@ from dask.delayed import delayed
 
 from haarcast.observation.transforms import Transform
 from haarcast.observations import as_places
+from haarcast.screening.faults import OF_VALUES, REASONS, Fault
 from haarcast.screening.strays import distant_years
-from haarcast.screening.verdicts import OF_VALUES, REASONS, Action, Fault, Screen, too_many
+from haarcast.screening.verdicts import Action, Screen, too_many
 from stages.contract import Attrs, Context, Destination, StoredFile
 from stages.facts.readings import ReadingFacts
 from stages.facts.source import SourceDescription

@@ -15,7 +15,7 @@ from haarcast.arrays import Floats
 from haarcast.observation.transforms import Transform
 from haarcast.observations import as_places, distinct
 from haarcast.sampling import uniform_hash
-from haarcast.screening.verdicts import REASONS, Fault
+from haarcast.screening.faults import REASONS, Fault
 from stages import rejections
 from stages.columns import censored_in
 from stages.contract import Context, StoredFile

@@ -16,18 +16,11 @@ import pyarrow.compute as pc
 from haarcast.arrays import Floats, Ints
 from haarcast.quadtree.tiles import EVERYWHERE, Box, Tile
 from haarcast.sampling import uniform_hash
+from haarcast.screening.faults import REASONS, Fault
 from haarcast.screening.gross_errors import RECORD_SPAN
 from haarcast.screening.rows import SiteRows
 from haarcast.screening.strays import MainArea
-from haarcast.screening.verdicts import (
-    MARGIN,
-    PIECE_ROWS,
-    REASONS,
-    Fault,
-    Screen,
-    sample_stride,
-    tiles_of,
-)
+from haarcast.screening.verdicts import MARGIN, PIECE_ROWS, Screen, sample_stride, tiles_of
 from stages.columns import STANDARD_ERROR, censored_in
 from stages.contract import Context, StoredFile
 from stages.facts.source import CovariateFacts, SourceDescription

@@ -179,7 +179,7 @@ def verdict(rows, **keys):
     """What is said of pooling, without a run."""
     source = Source(path="p", **{"columns": COLUMNS} | keys)
     by_site = source.transformation.is_change
-    axes = [rows[name].to_numpy(float) for name in ("x", "y", "year")[: 3 - by_site]]
+    axes = [rows[name].to_numpy() for name in ("x", "y", "year")[: 3 - by_site]]
     cells, values = pa.table(rows), rows[source.columns.value].to_numpy()
     mixtures = {
         name: Mixture.of(

@@ -1,0 +1,27 @@
+"""What the screen can find wrong with a row, and its words for that."""
+
+from enum import IntEnum
+
+
+class Fault(IntEnum):
+    """Why a row has a verdict. The last two are no fault of its own, and are never listed."""
+
+    GROSS_ERROR = 0
+    WRONG_BASE = 1
+    SHIFT = 2
+    COPY = 3
+    STRAY_YEAR = 4
+    STRAY_PLACE = 5
+    SPOILED = 6
+    CENSORED = 7
+
+
+OF_VALUES = (Fault.GROSS_ERROR, Fault.WRONG_BASE, Fault.SHIFT)
+REASONS = {
+    Fault.GROSS_ERROR: "gross error",
+    Fault.WRONG_BASE: "gross error",
+    Fault.SHIFT: "extreme change",
+    Fault.COPY: "copy of another row",
+    Fault.STRAY_YEAR: "stray year",
+    Fault.STRAY_PLACE: "stray place",
+}
