@@ -48,9 +48,9 @@ def init_catalog(
 
 
 def _guess(files: list[Path], request: Request) -> tuple[list[Guess], list[str]]:
-    if sites := request.keys.get("sites", {}).get("path"):
-        sites = display_name(Path(sites).expanduser().resolve(), request.folder)
-        request.keys["sites"]["path"] = sites
+    if sites := request.sites:
+        own = Path(sites.path).expanduser().resolve()
+        request.keys["sites"]["path"] = display_name(own, request.folder)
     try:
         with tempfile.TemporaryDirectory() as scratch:
             return guess_source(files, request, Path(scratch))

@@ -6,10 +6,12 @@ from typing import Any
 
 import yaml
 
+from pipeline.catalog import TopLevel
 from pipeline.errors import suggest
 from stages import STAGES
 from stages.contract import InputError
 from stages.ingest.source import Columns, Source
+from stages.readers.header import YEAR
 
 Keys = dict[str, Any]
 """Nested as in the catalog."""
@@ -41,8 +43,18 @@ def parse_keys(pairs: Sequence[str]) -> tuple[Keys, Keys]:
         except (yaml.YAMLError, ValueError, RecursionError):
             raise InputError(f"--set {key}: {text!r:.60} is not a valid value.") from None
     beside = {key: source.pop(key) for key in _OUTSIDE_SOURCE if key in source}
+    TopLevel.model_validate({"version": 1, "source": source, **beside})
     _check_stages(beside.get("stages", {}))
+    as_source(source)
     return source, beside
+
+
+def as_source(keys: Keys) -> Source:
+    """The keys, checked, with stand-ins for the path and columns that are still to be guessed."""
+    given = {role: name for role, name in keys.get("columns", {}).items() if name != "none"}
+    columns = {role: f"\0{role}" for role in ("x", "y", "value", "site")}
+    columns["value"] += YEAR * (YEAR in str(given.get("standard_error")))
+    return Source.model_validate({"path": "", **keys, "columns": columns | given})
 
 
 def key_named_in(message: str) -> str | None:

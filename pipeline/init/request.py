@@ -5,8 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from pipeline.init.draft import Guess
-from pipeline.init.keys import Keys
-from stages.ingest.source import Source
+from pipeline.init.keys import Keys, as_source
 from stages.readers.reading import Reading, SiteFile
 
 Ask = Callable[[str, tuple[str, ...]], str | None]
@@ -32,8 +31,7 @@ class Request:
 
     @property
     def where(self) -> dict[str, tuple[str, ...]]:
-        keys = {"path": "", "columns": {"value": "value"}, "where": self.keys.get("where", {})}
-        return Source.model_validate(keys).where
+        return as_source(self.keys).where
 
     @property
     def roles(self) -> dict[str, str | None]:

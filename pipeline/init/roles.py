@@ -91,14 +91,17 @@ def guess_others(
 
 
 def _places(sample: Sample, axes: list[Guess], year: Guess) -> pd.DataFrame | None:
-    """The place and period of each row. Each date is a period, since a site may be read daily."""
+    """The place, year and period of each row. Each date is a period of its own."""
     names = sample.points or [str(axis.value) for axis in axes]
     if not (sample.points or set(names) <= set(sample.columns)):
         return None
     x, y = map(sample.coordinates, names)
     dates = year.value or next(iter(year.candidates), None)
-    period = pd.factorize(sample.labels(str(dates)).to_pandas())[0] if dates else 0
-    return pd.DataFrame({"x": x, "y": y, "period": period})
+    places = pd.DataFrame({"x": x, "y": y, "year": 0, "period": 0})
+    if dates:
+        places["year"] = np.nan_to_num(sample.years(str(dates)))
+        places["period"] = pd.factorize(sample.labels(str(dates)).to_pandas())[0]
+    return places
 
 
 def suggest_covariates(sample: Sample, roles: list[Guess]) -> list[str]:

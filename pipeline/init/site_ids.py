@@ -36,6 +36,7 @@ _SITE += ("point", "location", "id", "name", "地点")
 _MOST_ROWS = 0.9
 _DRIFT, _JITTER = 0.05, 0.0005
 """How far a site may move over the years and within one, as shares of the data's extent."""
+_MOVED, _SLIPS = 0.15, 0.02
 _FOLLOWED, _PLACES_FOLLOWED = 0.1, 0.5
 _CROWDED = 1.5
 _LEAST_MATCHED = 0.5
@@ -45,7 +46,9 @@ class _Record(NamedTuple):
     """How the ids in a column behave."""
 
     stays: bool
-    """Whether each keeps to one place."""
+    """Whether each keeps to one place in a year, and near it in other years."""
+    is_exact: bool
+    """Whether each keeps to one place in all years."""
     followed: float
     """The share of rows whose id is also found in another period."""
     rows_a_period: float
@@ -54,7 +57,7 @@ class _Record(NamedTuple):
 def guess_site(names: list[str], sample: Sample, places: pd.DataFrame | None) -> Guess:
     """A site's id stays in one place, and has about one row a period.
 
-    `places` has the sample's `x`, `y` and `period`, if their columns are known.
+    `places` has the sample's `x`, `y`, `year` and `period`, if their columns are known.
     """
     named = _named_like_ids(names, sample)
     if places is None:
@@ -66,7 +69,7 @@ def guess_site(names: list[str], sample: Sample, places: pd.DataFrame | None) ->
         name
         for name in fixed
         if records[name].followed > _FOLLOWED
-        if name in named or records[name].rows_a_period < _CROWDED
+        if name in named or (records[name].is_exact and records[name].rows_a_period < _CROWDED)
     ]
     if followed:
         best = min(followed, key=lambda name: records[name].rows_a_period >= _CROWDED)
@@ -141,15 +144,19 @@ def _record(ids: "pd.Series[str]", places: pd.DataFrame) -> _Record:
     usable = places.dropna()
     rows = usable.assign(id=ids[ids != ""]).dropna()
     if rows.empty or len(rows) < _MOST_ROWS * len(usable):
-        return _Record(False, 0, 0)
+        return _Record(False, False, 0, 0)
     rows["id"] = pd.factorize(rows["id"])[0]
     axes = rows[["x", "y"]]
     extent = np.hypot(*(axes.quantile(0.95) - axes.quantile(0.05)))
 
-    def share_within(reach: float, by: list[str]) -> float:
-        offsets = axes - rows.groupby(by)[["x", "y"]].transform("first")
-        return float(np.mean(np.hypot(offsets.x, offsets.y) <= reach * extent))
+    def keeps_within(reach: float, by: list[str]) -> bool:
+        groups = rows.groupby(by)[["x", "y"]]
+        offsets = axes - groups.transform("first")
+        moved = np.sum(np.hypot(offsets.x, offsets.y) > reach * extent)
+        # An id's first row cannot have moved, so only the others are evidence.
+        return bool(moved <= max(_MOVED * (len(rows) - groups.ngroups), _SLIPS * len(rows)))
 
-    stays = min(share_within(_DRIFT, ["id"]), share_within(_JITTER, ["id", "period"])) >= _MOST_ROWS
+    stays = keeps_within(_DRIFT, ["id"]) and keeps_within(_JITTER, ["id", "year"])
     followed = float((rows.groupby("id").period.transform("nunique") > 1).mean())
-    return _Record(stays, followed, len(rows) / rows.groupby(["id", "period"]).ngroups)
+    rows_a_period = len(rows) / rows.groupby(["id", "period"]).ngroups
+    return _Record(stays, keeps_within(_JITTER, ["id"]), followed, rows_a_period)

@@ -77,7 +77,8 @@ class Columns(Settings):
     def quantity(self) -> str:
         """What is measured, for labels."""
         if not self.is_wide:
-            return self.value
+            is_position = self.value.isdigit() and len(self.value) < 4
+            return f"column {self.value}" if is_position else self.value
         return (
             " ".join(filter(None, (part.strip(" _-.") for part in self.value.split(YEAR))))
             or "value"

@@ -22,7 +22,7 @@ from stages.readers.header import (
     numbers_among,
 )
 from stages.readers.reading import Reading, is_delimiter
-from stages.readers.row_kinds import could_be_header, is_title
+from stages.readers.row_kinds import PLACE_IN_TEXT, could_be_header, is_title
 from stages.readers.stacking import Row, Stack, stack_under, stack_without_header
 from stages.readers.text import Text
 
@@ -109,13 +109,13 @@ def _stack(text: Text, head: Head, wanted: Sequence[str]) -> Stack:
     position = find_header(head.cells, wanted)
     above, rows = head.rows[:position], head.rows[position:]
     stack = stack_under(rows, wanted, text.name, above)
-    if not _has_names_from(text, head.dialect, stack.sections[0].first_line):
+    if not _has_names_from(text, head.dialect, stack.sections[0].first_line, wanted):
         return stack
     rest = dropwhile(lambda row: row.line < rows[0].line, all_rows(text, head.dialect))
     return stack_under(rest, wanted, text.name, above)
 
 
-def _has_names_from(text: Text, dialect: Dialect, first_line: int) -> bool:
+def _has_names_from(text: Text, dialect: Dialect, first_line: int, wanted: Sequence[str]) -> bool:
     """Whether any line from there on could be a header. A pattern passes quickly over data."""
     pattern = _line_of_names(dialect.delimiter)
     for block in text.blocks_of_lines(first_line):
@@ -123,10 +123,10 @@ def _has_names_from(text: Text, dialect: Dialect, first_line: int) -> bool:
         if not pc.match_substring_regex(whole, pattern)[0].as_py():
             continue
         lines = pc.split_pattern(whole, "\n").flatten()
+        lines = lines.filter(pc.invert(pc.match_substring_regex(lines, PLACE_IN_TEXT)))
         for line in lines.filter(pc.match_substring_regex(lines, pattern)).to_pylist():
-            if any(
-                could_be_header(row.cells) for row in dialect.rows([line.decode(errors="replace")])
-            ):
+            rows = dialect.rows([line.decode(errors="replace")])
+            if any(could_be_header(row.cells, wanted) for row in rows):
                 return True
     return False
 
@@ -155,8 +155,9 @@ def read_head(text: Text, reading: Reading, wanted: Sequence[str]) -> Head:
         head = max(heads, key=lambda each: _merit(each, wanted))
         if len(lines) < size or has_begun(head.cells, wanted):
             break
-    if len(heads) > 1 and not any(map(_is_row_of_numbers, head.cells)):
-        head = max(head, _split(lines, " "), key=lambda each: _merit(each, wanted))
+    if len(heads) > 1 and _is_one_column(head):
+        spaced = _split(lines, " ")
+        head = spaced if any(len(numbers_among([row])) > 1 for row in spaced.cells) else head
     if not is_filled(lines):
         raise InputError(f"{text.name} is empty. Fill it or leave it out.")
     if not head.rows:
@@ -187,6 +188,12 @@ def _split(lines: list[str], delimiter: str) -> Head:
 
 def _rows_of_one_width(head: Head) -> int:
     return max(Counter(map(len, head.cells)).values(), default=0)
+
+
+def _is_one_column(head: Head) -> bool:
+    rows = [cells for cells in head.cells if not cells[0].startswith("#")]
+    is_mostly_whole = 2 * sum(len(cells) == 1 for cells in rows) > len(rows)
+    return is_mostly_whole and not any(map(_is_row_of_numbers, rows))
 
 
 def _is_row_of_numbers(cells: Sequence[str]) -> bool:

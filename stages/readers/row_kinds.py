@@ -3,9 +3,15 @@
 import re
 from collections.abc import Sequence
 
-from stages.readers.header import Rows, is_number, is_year
+from stages.readers.header import Rows, count_wanted, is_number, is_year
 
+PLACE_IN_TEXT = r"\d\.\d{3}|\(-?[\d.]+ -?\d"
+"""Matches a coordinate within a cell, as in `N35.125` or `POINT (1 2)`. No name has one."""
+
+_PLACE_IN_TEXT = re.compile(PLACE_IN_TEXT)
 _NO_DATA = frozenset({"na", "n/a", "#n/a", "nan", "null", "none", "nd", "n.d."})
+_REMARKS = frozenset({"unknown", "missing", "lost", "pending", "tbd", "bdl", "lod", "no data"})
+_ELEMENTS = ("Na", "Nd")
 _LETTER = re.compile(r"[^\W\d_]")
 _DIGIT = re.compile(r"\d")
 # The widths of the RDB layout (16s), of Fortran (F8.3) and of SQL (varchar(20)).
@@ -21,10 +27,10 @@ def filled_cells(row: Sequence[str]) -> list[str]:
     return [text for cell in row if (text := cell.strip())]
 
 
-def could_be_header(row: Sequence[str]) -> bool:
+def could_be_header(row: Sequence[str], wanted: Sequence[str] = ()) -> bool:
     """Whether a row holds several names and no number, other than the years of a wide table.
 
-    >>> [could_be_header(row.split()) for row in ("id lat", "id 2013 2014", "a 2013 b", "a NA b")]
+    >>> [could_be_header(row.split()) for row in ("id lat", "id 2013 2014", "a 2013 b", "a NA NA")]
     [True, True, False, False]
     """
     years = 0
@@ -33,8 +39,19 @@ def could_be_header(row: Sequence[str]) -> bool:
             if not is_year(cell):
                 return False
             years += 1
+        elif _PLACE_IN_TEXT.search(cell):
+            return False
     cells = filled_cells(row)
-    return len(cells) > 1 and years != 1 and not any(cell.lower() in _NO_DATA for cell in cells)
+    blanks = sum(cell.lower() in _NO_DATA and cell not in _ELEMENTS for cell in cells)
+    if years == 1 or blanks:
+        return len(wanted) > 1 and count_wanted(row, wanted) == len(wanted)
+    return len(cells) > 1
+
+
+def is_name(cell: str) -> bool:
+    """Whether a cell could name a column, as `?`, `<0.5`, `BDL` and `#REF!` could not."""
+    is_remark = cell.lower() in _REMARKS or cell[0] in "<>" or cell[-1] == "!"
+    return is_year(cell) or bool(_LETTER.search(cell) and not is_remark)
 
 
 def is_title(row: Sequence[str]) -> bool:
@@ -63,7 +80,10 @@ def describes_columns(row: Sequence[str], below: Rows, needed: Sequence[int]) ->
     over_numbers = filled_cells([row[at] for at in numeric])
     if len(over_numbers) > 1 and _are_widths(cells) and not _are_widths(filled_cells(below[-1])):
         return True
-    return 2 * sum(map(_is_word, over_numbers)) > len(over_numbers)
+    words = sum(map(_is_word, over_numbers))
+    if len(needed) < 2:  # Any cell with digits could be a place, such as POINT (1 2).
+        return words > 0 and words + over_numbers.count("1") == len(over_numbers)
+    return 2 * words > len(over_numbers)
 
 
 def is_data(row: Sequence[str], below: Rows) -> bool:

@@ -115,16 +115,16 @@ def _stack(sheet: CalamineSheet, head: list[Row], wanted: Sequence[str], name: s
     above, rows = head[:position], head[position:]
     stack = stack_under(rows, wanted, name, above)
     first_line = stack.sections[0].first_line
-    if not any(line >= first_line and _holds_names(row) for line, row in _rows(sheet)):
+    if not any(line >= first_line and _holds_names(row, wanted) for line, row in _rows(sheet)):
         return stack
     rest = dropwhile(lambda row: row.line < rows[0].line, spelled_rows(sheet))
     return stack_under(rest, wanted, name, above)
 
 
-def _holds_names(row: Sequence[object]) -> bool:
+def _holds_names(row: Sequence[object], wanted: Sequence[str]) -> bool:
     if any(isinstance(cell, float) and not _FIRST_YEAR <= cell <= _LAST_YEAR for cell in row):
         return False
-    return could_be_header([_spelled(cell, ".") for cell in row])
+    return could_be_header([_spelled(cell, ".") for cell in row], wanted)
 
 
 def _named(book: CalamineWorkbook, name: str, reading: Reading) -> CalamineSheet | None:

@@ -24,7 +24,13 @@ from stages.readers.header import (
     respell,
     usual_width,
 )
-from stages.readers.row_kinds import could_be_header, describes_columns, filled_cells, is_title
+from stages.readers.row_kinds import (
+    could_be_header,
+    describes_columns,
+    filled_cells,
+    is_name,
+    is_title,
+)
 
 NO_END = sys.maxsize
 
@@ -74,16 +80,14 @@ class _Table:
     first_rows: list[Row] = field(default_factory=list)
     end_line: int = NO_END
 
+    def positions(self, wanted: Sequence[str]) -> list[int]:
+        names = self.header.cells
+        return [names.index(name) for each in wanted for name in matching(names, each)]
+
     def describing_rows(self, wanted: Sequence[str]) -> list[Row]:
         """The rows of units or widths that come first."""
-        names, rows = self.header.cells, [row.cells for row in self.first_rows]
-        needed = [names.index(name) for each in wanted for name in matching(names, each)]
-        count = 0
-        while count < min(_MOST_DESCRIBING_ROWS, len(rows) - 1) and describes_columns(
-            rows[count], rows[count + 1 :], needed
-        ):
-            count += 1
-        return self.first_rows[:count]
+        rows = [row.cells for row in self.first_rows]
+        return self.first_rows[: _count_describing(rows, self.positions(wanted))]
 
     def section(self, wanted: Sequence[str], spellings: Sequence[str] = ()) -> Section:
         head = [self.header, *self.describing_rows(wanted)]
@@ -119,12 +123,21 @@ def stack_without_header(rows: Sequence[Row]) -> Stack:
     widths = [len(row) for row in cells]
     width = max(sorted(set(widths)), key=widths.count)
     names = tuple(str(position + 1) for position in range(width))
-    return Stack(names, (Section(names, width, data[0].line),))
+    skipped = [row.line for row in data[: _count_describing(cells, ())]]
+    notes = (f"names, units or the like are not read ({_lines(skipped)})",) if skipped else ()
+    return Stack(names, (Section(names, width, data[len(skipped)].line),), notes)
 
 
 def headers_among(rows: Iterable[Row]) -> list[Sequence[str]]:
     """The header of each table. The first row counts as one."""
     return [table.header.cells for table in _tables(rows, ())]
+
+
+def _count_describing(rows: Rows, needed: Sequence[int]) -> int:
+    count, most = 0, min(_MOST_DESCRIBING_ROWS, len(rows) - 1)
+    while count < most and describes_columns(rows[count], rows[count + 1 :], needed):
+        count += 1
+    return count
 
 
 def _tables(rows: Iterable[Row], wanted: Sequence[str]) -> Iterator[_Table]:
@@ -137,7 +150,8 @@ def _tables(rows: Iterable[Row], wanted: Sequence[str]) -> Iterator[_Table]:
         row = ahead.popleft()
         ahead.extend(islice(rest, 1))
         is_set_apart = title_line is not None or row.line > last.last_line + 1
-        if could_be_header(row.cells) and _starts_table(row, ahead, table, is_set_apart, wanted):
+        has_names = could_be_header(row.cells, wanted)
+        if has_names and _starts_table(row, ahead, table, is_set_apart, wanted):
             table.end_line = title_line or row.line
             table.first_rows = [each for each in table.first_rows if each.line < table.end_line]
             yield table
@@ -157,6 +171,9 @@ def _starts_table(
     names, old_names = _name_keys(row.cells), _name_keys(table.header.cells)
     if names == old_names or (wanted and count_wanted(row.cells, wanted) == len(wanted)):
         return True
+    new_rows = _rows_of_data(ahead)
+    if len(names) < len(filled_cells(row.cells)) or not _names_the_cells(row.cells, new_rows):
+        return False
     old_rows = [each.cells for each in table.first_rows if not could_be_header(each.cells)]
     shares_names = bool(names & old_names)
     if not any(is_number(cell) for cells in old_rows for cell in cells):
@@ -164,10 +181,11 @@ def _starts_table(
         has_had_words = len(table.first_rows) > _MOST_DESCRIBING_ROWS
         if not (has_had_words or (is_set_apart and shares_names)):
             return False
-    new_rows = _rows_of_data(ahead)
-    if len(names) < len(filled_cells(row.cells)) or not _names_the_cells(row.cells, new_rows):
+    if shares_names:
+        return True
+    if not all(map(is_name, filled_cells(row.cells))):
         return False
-    return is_set_apart or shares_names or not _shapes(new_rows) <= _shapes(old_rows)
+    return is_set_apart or _are_unlike(new_rows, old_rows, table.positions(wanted))
 
 
 def _rows_of_data(ahead: Iterable[Row]) -> Rows:
@@ -194,14 +212,26 @@ def _names_the_cells(header: Sequence[str], rows: Rows) -> bool:
     return has_numbers and 2 * len(fitting) > len(rows)
 
 
-def _shapes(rows: Rows) -> set[tuple[int, int, str]]:
-    """Which cells of rows of which width hold words, whole numbers or fractions."""
-    return {
-        (len(row), at, re.sub(r"[^.,]", "", cell)[-1:] if is_number(cell) else "word")
-        for row in rows
-        for at, cell in enumerate(row)
-        if cell.strip()
-    }
+def _are_unlike(new: Rows, old: Rows, positions: Sequence[int]) -> bool:
+    """Whether most rows have a new width, or new shapes of cell in two of the wanted columns."""
+    widths = {len(row) for row in old}
+    shapes = {(at, _shape(cell)) for row in old for at, cell in enumerate(row)}
+
+    def is_new(row: Sequence[str]) -> bool:
+        wanted = (at for at in positions or range(len(row)) if at < len(row))
+        return (
+            len(row) not in widths or sum((at, _shape(row[at])) not in shapes for at in wanted) > 1
+        )
+
+    return 2 * sum(map(is_new, new)) > len(new)
+
+
+def _shape(cell: str) -> tuple[int, bool] | None:
+    """A number's digits before its mark, and whether it has a fraction."""
+    if not is_number(cell):
+        return None
+    whole, *fraction = re.split("[.,]", cell)
+    return sum(map(str.isdigit, whole)), bool(fraction)
 
 
 def _name_keys(header: Sequence[str]) -> set[str]:

@@ -1,5 +1,7 @@
 """What `haarcast init` makes of publishers' files, and the keys that `--set` takes."""
 
+import contextlib
+import random
 from pathlib import Path
 
 import geopandas as gpd
@@ -54,6 +56,19 @@ def init(rows, *keys, name="p.csv"):
 )
 def test_a_sites_id_keeps_to_one_place(columns, site):
     assert init(ROWS.assign(**columns))[0]["columns"].get("site") == site
+
+
+@pytest.mark.parametrize("name", ["town", "town_id"])
+def test_a_town_is_no_site_though_it_is_small_and_has_one_sale_a_day(name):
+    shifts = np.random.default_rng(1).normal(0, 0.01, (2, 3 * len(ROWS)))
+    sales = pd.concat(
+        [
+            ROWS.assign(year=ROWS.year.astype(str) + f"-0{month}-15", **{name: IDS})
+            for month in "123"
+        ]
+    )
+    sales = sales.assign(lon=sales.lon + shifts[0], lat=sales.lat + shifts[1])
+    assert "site" not in init(sales)[0]["columns"]
 
 
 def test_a_site_may_shift_a_little_and_be_read_every_month():
@@ -193,6 +208,38 @@ def test_a_bad_key_is_refused_and_nothing_is_written(key, message):
     with pytest.raises(InputError, match=message):
         init(ROWS, key)
     assert not Path("catalog.yaml").exists()
+
+
+def test_random_keys_give_a_valid_catalog_or_a_refusal():
+    keys = "x value site year columns columns.y sites sites.site sites.path.x where where.year "
+    keys += "bounds years missing covariates header crs output output.x stages stages.fit dates"
+    values = [
+        "1",
+        "none",
+        "false",
+        "lat",
+        "year",
+        "2019,2020",
+        "[a, [b]]",
+        "{x: [1]}",
+        "{",
+        "*",
+        ",",
+    ]
+    values += ["{year}", "{path: p.csv}", "p.csv", "-9", "[]", "{}", "1e999", "null", "4,49,8,53"]
+    chance, written = random.Random(0), 0
+    for _ in range(120):
+        pairs = [
+            f"{key}={chance.choice(values)}"
+            for key in chance.sample(keys.split(), chance.choice([1, 1, 1, 2]))
+        ]
+        with contextlib.suppress(InputError):
+            Path("catalog.yaml").unlink(missing_ok=True)
+            init(ROWS[::6], *pairs)
+            written += 1
+            continue
+        assert not Path("catalog.yaml").exists(), pairs
+    assert written > 10
 
 
 def test_several_units_are_named_with_the_key_that_keeps_one():

@@ -117,11 +117,23 @@ def test_each_table_with_the_columns_is_read_under_its_own_header(written):
 
 @pytest.mark.parametrize(
     "remark",
-    ["Note,moved in May", "North,,,", "x9,unknown,lost,pending", 'y,"a\nid,kg\nb,3\nc",5,6'],
+    [
+        "Note,moved in May",
+        "North,,,",
+        "x9,moved,shut,dry",
+        "\nx9,?,unknown,<5",
+        'y,"a\nid,kg\nb,3\nc",5,6',
+    ],
 )
 def test_a_remark_among_the_rows_does_not_end_the_table(written, remark):
     values, _, notes = read(written(f"{HEADER}{ROWS}{remark}\n{ROWS}"))
     assert (list(values.values()).count(7.3), notes) == (2, "")
+
+
+@pytest.mark.parametrize("extra", ["Na", "2013", "NA"])
+def test_a_later_header_may_have_a_name_that_looks_like_data(written, extra):
+    values, _, _ = read(written(f"{HEADER}{ROWS}temp,{extra},lat,lon\n8.1,3.5,50.5,1.5\n"))
+    assert list(values.values()) == [7.1, 7.2, 7.3, 8.1]
 
 
 def test_the_wanted_table_may_lie_far_down(tmp_path):
@@ -141,6 +153,24 @@ def test_without_a_header_columns_go_by_position(written):
     assert read(path, ("3", "4", "5"), header=False) == ({2: 7.1, 3: 7.2, 4: 7.3}, [], "")
     with pytest.raises(InputError, match="set header to false"):
         open_table(path, path.name, 100, wanted=WANTED).require(WANTED, "")
+
+
+def test_positions_may_be_used_in_spite_of_a_header(written):
+    values, _, notes = read(
+        written(f"{HEADER}5s,16s,16s,8n\n{ROWS}"), ("2", "3", "4"), header=False
+    )
+    assert (list(values), notes) == (
+        [3, 4, 5],
+        "names, units or the like are not read (lines 1, 2)",
+    )
+
+
+def test_shapes_in_text_are_neither_headers_nor_aligned_columns(tmp_path):
+    names = ["North", "South", "East", "West", "Port", "Old town", "Hill", "12", "13"]
+    rows = "".join(f'{name},"POLYGON ((0 0, 1 0, 1 1, 0 0))"\n' for name in names)
+    (tmp_path / "t.csv").write_text("name,wkt\n" + rows)
+    table = open_table(tmp_path / "t.csv", "t.csv", 10**6)
+    assert next(table.pieces[0].batches(table.columns)).cells["name"].to_pylist() == names
 
 
 def test_a_stray_cell_far_away_moves_no_position(tmp_path):
