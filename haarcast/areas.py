@@ -1,4 +1,4 @@
-"""From the errors of spans of years to each area's figures and its index."""
+"""From the errors of groups of years to each area's figures and its index."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,24 +8,24 @@ import numpy as np
 from haarcast.arrays import Floats, Ints
 
 
-class SpanErrors(NamedTuple):
-    """The covariance of each area's errors, shape (areas, years, years), as one span has it."""
+class GroupErrors(NamedTuple):
+    """The covariance of each area's errors, shape (areas, years, years), as one group has it."""
 
     years: tuple[int, ...]
     covariances: Floats
 
 
-def chain_spans(spans: Sequence[SpanErrors]) -> tuple[Ints, Floats]:
-    """All the years and their covariances, from spans in order.
+def chain_groups(groups: Sequence[GroupErrors]) -> tuple[Ints, Floats]:
+    """All the years and their covariances, from groups in order.
 
-    A span's new years depend on the earlier ones only through the years that it shares with them.
+    A group's new years depend on the earlier ones only through the years that it shares with them.
     """
-    years = np.unique(np.concatenate([each.years for each in spans]))
-    whole = np.zeros((len(spans[0].covariances), len(years), len(years)))
+    years = np.unique(np.concatenate([each.years for each in groups]))
+    whole = np.zeros((len(groups[0].covariances), len(years), len(years)))
     done = np.zeros(len(years), np.bool_)
-    for span in spans:
-        column = np.searchsorted(years, span.years)
-        known, own = done[column], _positive(span.covariances)
+    for group in groups:
+        column = np.searchsorted(years, group.years)
+        known, own = done[column], _positive(group.covariances)
         shared, new = column[known], column[~known]
         across = own[:, ~known][:, :, known]
         slopes = across @ np.linalg.pinv(own[:, known][:, :, known], 1e-10, hermitian=True)

@@ -18,13 +18,13 @@ def draw_surface(
     draws: int,
     seed: int,
 ) -> Floats:
-    """Shape (places, draws, years), at distinct places. Each has its prediction's variance.
+    """Draw the surface at distinct places, shape (places, draws, years).
 
-    The joint law is close to that already. The detail makes up the difference as far as it can,
-    which leaves the law of area means as it is.
+    Each place gets its prediction's variance, which the joint law is close to already. The detail
+    makes up the difference as far as it can, which leaves the law of area means as it is.
     """
     used = tuple(sorted({each for year in years for each in method.years_used(year)}))
-    if (law := method.joint_law(used, years)) is None or prediction.inflation is None:
+    if (law := method.joint_law(used, years)) is None or prediction.joint_factor is None:
         raise ValueError(f"{method.title} has no joint law: draws need the ensemble method")
     rng, own = np.random.default_rng(seed), np.searchsorted(law.years, years)
     (broad, of_broad), (detail, of_detail) = (
@@ -36,7 +36,9 @@ def draw_surface(
     in_proportion = wanted / (of_broad + of_detail).clip(1e-300)
     adjustable = (of_detail > 0) & np.isin(years, used)
     on_broad = np.where(
-        adjustable, np.minimum(prediction.inflation, wanted / of_broad.clip(1e-300)), in_proportion
+        adjustable,
+        np.minimum(prediction.joint_factor, wanted / of_broad.clip(1e-300)),
+        in_proportion,
     )
     on_detail = (wanted - on_broad * of_broad).clip(0) / np.where(of_detail > 0, of_detail, np.inf)
     everywhere = rng.multivariate_normal(np.zeros(len(own)), shared, draws, method="eigh")

@@ -12,14 +12,16 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from pydantic import TypeAdapter
 
+from haarcast import variance
 from haarcast.arrays import Floats, Ints
+from haarcast.calendar import steps_after, steps_of
 from haarcast.draws import draw_surface
 from haarcast.matsuda.whittle import Surface
 from haarcast.methods import known_method
-from haarcast.methods.in_memory import Table
-from haarcast.methods.interface import Fit, Options, method_named
-from haarcast.observations import Observations, as_places, distinct
-from haarcast.prediction import Prediction
+from haarcast.methods.in_memory import InMemoryData
+from haarcast.methods.interface import FitResult, Options, method_named
+from haarcast.observations import Observations, as_places, distinct, precision_of
+from haarcast.prediction import join_predictions
 from haarcast.screening.in_memory import screen_observations
 from haarcast.screening.verdicts import Action
 from haarcast.trend.covariates import Covariate, design_matrix
@@ -87,7 +89,7 @@ class Haarcast:
             raise ValueError("surfaces need method='paper'")
         if method != "ensemble" and True in (self._options.local_kriging, self._options.boosting):
             raise ValueError("local_kriging and boosting need method='ensemble'")
-        self._fit: Fit | None = None
+        self._fit: FitResult | None = None
 
     def fit(
         self,
@@ -96,6 +98,8 @@ class Haarcast:
         value: ArrayLike,
         year: ArrayLike | None = None,
         covariates: Mapping[str, Any] | None = None,
+        *,
+        standard_error: ArrayLike | None = None,
     ) -> Self:
         """Fit to one row for each observation.
 
@@ -104,9 +108,12 @@ class Haarcast:
         x, y, value : array_like, shape (rows,)
             Planar coordinates and values, all finite. Some year must have two distinct places.
         year : array_like, shape (rows,), optional
-            Whole numbers. Without it, every row belongs to year 0.
+            Whole numbers or dates. Without it, every row belongs to year 0.
         covariates : DataFrame or mapping of columns, shape (rows, covariates), optional
             Columns that are not numbers are categories.
+        standard_error : array_like, shape (rows,), optional
+            Each value's own measurement error, on top of the noise that the model fits. A rough
+            row then counts for less. None may be negative, infinite or missing.
 
         Returns
         -------
@@ -121,14 +128,17 @@ class Haarcast:
         2.0
         """
         x, y, value = _finite(x=x, y=y, value=value)
-        years = np.zeros(len(x), np.int64) if year is None else _whole(_finite(x=x, year=year)[1])
+        years = np.zeros(len(x), np.int64) if year is None else _steps(year, x=x)
         columns = pd.DataFrame(covariates)
         terms = [_describe(str(name), column) for name, column in columns.items()]
-        data = Observations(x, y, years, value, _design(terms, columns, len(x)))
-        if terms and not (kind := method_named(self._options.method)).takes_covariates:
+        design, kind = _design(terms, columns, len(x)), method_named(self._options.method)
+        data = Observations(x, y, years, value, design, precision_of(_errors(standard_error, x)))
+        if terms and not kind.takes_covariates:
             raise ValueError(f"{kind.title} has no covariates: they need the ensemble method")
+        if standard_error is not None and not kind.takes_standard_errors:
+            raise ValueError(f"{kind.title} has no standard errors: they need the ensemble method")
         screening = screen_observations(data, terms, *self._screen)
-        table = Table(data if screening.used.all() else data.select(screening.used))
+        table = InMemoryData(data if screening.used.all() else data.select(screening.used))
         self._fit, self._table, self._covariates = table.fit(self._options), table, terms
         self._suspects = screening.suspects
         self._last_year = data.select(screening.in_place & (years == table.data.year.max()))
@@ -146,6 +156,7 @@ class Haarcast:
         covariates: Mapping[str, Any] | None = None,
         *,
         coverage: float = 0.95,
+        standard_error: ArrayLike | None = None,
     ) -> xr.Dataset:
         """Krige each place in each year.
 
@@ -158,6 +169,8 @@ class Haarcast:
             By default they are taken at their average.
         coverage : float
             The share of new observations that the interval should hold.
+        standard_error : array_like, shape (places,), optional
+            The measurement error of a new observation at each place. By default it has none.
 
         Returns
         -------
@@ -171,7 +184,8 @@ class Haarcast:
         >>> Haarcast().fit(x, y, 10 * x).predict([0.5], [0.5])["mean"].round().values
         array([[5.]])
         """
-        return self._predict(*self._targets(x, y, years, covariates), coverage)
+        x, y, wanted, design = self._targets(x, y, years, covariates)
+        return self._predict(x, y, wanted, design, coverage, _errors(standard_error, x))
 
     def sample(
         self,
@@ -214,8 +228,8 @@ class Haarcast:
         if draws < 1 or seed < 0:
             raise ValueError("draws must be at least 1, and seed at least 0")
         fit, listed = self._fitted(), tuple(wanted.tolist())
-        spans = list(self._table.predict(fit, x, y, listed))
-        average = Prediction.join([each._replace(context=None) for _, each in spans], axis=1)
+        groups = list(self._table.predict(fit, x, y, listed))
+        average = join_predictions([each.plain() for _, each in groups], axis=1)
         place, east, north = distinct(as_places(x, y))
         once = average.select(np.unique(place, return_index=True)[1])
         surfaces = draw_surface(
@@ -224,7 +238,7 @@ class Haarcast:
         surfaces = surfaces[place]
         if design is not None:
             own = np.hstack(
-                [span.method.with_covariates(each, design).mean for span, each in spans]
+                [group.method.with_covariates(each, design).mean for group, each in groups]
             )
             surfaces += (own - average.mean)[:, None]
         labels = {"draw": np.arange(draws), "year": wanted, "x": ("place", x), "y": ("place", y)}
@@ -267,12 +281,12 @@ class Haarcast:
         self._fitted()
         if horizon < 1 or (x is None) != (y is None):
             raise ValueError("give a horizon of at least 1, and both of x and y or neither")
-        years = self._possible(self._table.data.year.max() + 1 + np.arange(horizon))
+        years = self._possible(steps_after(self._table.data.year.max(), horizon))
         if x is not None and y is not None:
             return self.predict(x, y, years, covariates, coverage=coverage)
         last = self._last_year
         sites = last.select(np.unique(distinct(as_places(last.x, last.y))[0], return_index=True)[1])
-        return self._predict(sites.x, sites.y, years, sites.covariates, coverage)
+        return self._predict(sites.x, sites.y, years, sites.covariates, coverage, 0 * sites.x)
 
     @property
     def parameters(self) -> pd.DataFrame:
@@ -294,8 +308,8 @@ class Haarcast:
             *fit.estimates(),
             *chain(*fit.method.covariate_estimates(self._covariates).values()),
         ]
-        if outlook := fit.outlook():
-            rows += [replace(each, name=f"forecast {each.name}") for each in outlook.estimates()]
+        if ahead := fit.for_forecasts():
+            rows += [replace(each, name=f"forecast {each.name}") for each in ahead.estimates()]
         return pd.DataFrame(rows).rename(columns={"value": "estimate"})
 
     @property
@@ -319,7 +333,7 @@ class Haarcast:
         self._fitted()
         return self._suspects.copy()
 
-    def _fitted(self) -> Fit:
+    def _fitted(self) -> FitResult:
         if self._fit is None:
             raise ValueError("call fit first")
         return self._fit
@@ -330,7 +344,7 @@ class Haarcast:
         x, y = _finite(x=x, y=y)
         self._fitted()
         design = None if given is None else _design(self._covariates, pd.DataFrame(given), len(x))
-        wanted = self._table.data.year if years is None else _whole(_finite(years=years)[0])
+        wanted = self._table.data.year if years is None else _steps(years)
         return x, y, self._possible(np.unique(wanted)), design
 
     def _possible(self, years: Ints) -> Ints:
@@ -339,15 +353,21 @@ class Haarcast:
         return years
 
     def _predict(
-        self, x: Floats, y: Floats, years: Ints, design: Floats | None, coverage: float
+        self,
+        x: Floats,
+        y: Floats,
+        years: Ints,
+        design: Floats | None,
+        coverage: float,
+        errors: Floats,
     ) -> xr.Dataset:
         if not 0 < coverage < 1:
             raise ValueError("coverage must lie between 0 and 1")
         parts = []
-        for span, prediction in self._table.predict(self._fitted(), x, y, tuple(years.tolist())):
-            own = prediction if design is None else span.method.with_covariates(prediction, design)
-            reach = [span.method.error_law(year).reach(coverage) for year in span.predicted]
-            parts.append(own.describe(np.array(reach)))
+        for group, prediction in self._table.predict(self._fitted(), x, y, tuple(years.tolist())):
+            own = prediction if design is None else group.method.with_covariates(prediction, design)
+            own = variance.with_own_errors(own, errors[:, None] ** 2)
+            parts.append(own.describe(group.method.error_law.reach(coverage)))
         variables = {n: (("year", "place"), np.hstack([p[n] for p in parts]).T) for n in parts[0]}
         return xr.Dataset(variables, {"year": years, "x": ("place", x), "y": ("place", y)})
 
@@ -367,10 +387,19 @@ def _finite(**given: ArrayLike) -> list[Floats]:
     return list(arrays.values())
 
 
-def _whole(years: Floats) -> Ints:
-    if (years % 1).any():
-        raise ValueError("years must be whole numbers")
-    return years.astype(np.int64)
+def _steps(dates: ArrayLike, **same_length: Floats) -> Ints:
+    name = "year" if same_length else "years"
+    return _finite(**same_length, **{name: steps_of(dates)})[-1].astype(np.int64)
+
+
+def _errors(standard_error: ArrayLike | None, x: Floats) -> Floats:
+    """Check the rows' own errors, which are 0 if none are given."""
+    if standard_error is None:
+        return np.zeros(len(x))
+    errors = _finite(x=x, standard_error=standard_error)[1]
+    if (errors < 0).any():
+        raise ValueError(f"standard_error is negative at position {np.argmax(errors < 0)}")
+    return errors
 
 
 def _describe(name: str, column: pd.Series) -> Covariate:

@@ -1,6 +1,10 @@
-"""Rows of data as the library takes them."""
+"""What the latent field is fitted to: Gaussian values with precisions, at places and in years.
 
-from collections.abc import Iterable, Sequence
+Years are whole-numbered steps, and values are on the model's scale. Turning dates and the source's
+units into those is the work of `haarcast.calendar` and `haarcast.observation`.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -10,10 +14,13 @@ from haarcast._kernels.compiling import kernel
 from haarcast.arrays import Bools, Floats, Ints, Places
 from haarcast.quadtree.domain import Domain
 
+_LEAST_PRECISION = 1e-100
+"""A row with less counts for nothing either, and its weight would underflow."""
+
 
 @dataclass(frozen=True)
 class YearlySummary:
-    """The values of each year that has any, in order of year."""
+    """The count, mean and variance of the values in each year that has any, in order of year."""
 
     years: tuple[int, ...]
     counts: tuple[int, ...]
@@ -24,18 +31,22 @@ class YearlySummary:
         return YearlySummary(*(column[years] for column in vars(self).values()))
 
     def extended(self, other: "YearlySummary") -> "YearlySummary":
-        """With the last year of another."""
+        """Append the last year of another summary."""
         pairs = zip(vars(self).values(), vars(other).values(), strict=True)
         return YearlySummary(*(own + more[-1:] for own, more in pairs))
 
     def nearest(self, year: int) -> int:
-        """The position of the nearest year with data; the earlier one in a tie."""
+        """Find the position of the nearest year with data, the earlier one in a tie."""
         return int(np.argmin(np.abs(np.array(self.years) - year)))
 
 
 @dataclass(frozen=True)
 class Observations:
-    """Gaussian values at planar places in whole-numbered years, each with its own precision."""
+    """Gaussian values at planar places, each with its own precision.
+
+    A row differs from the surface by an error of variance `noise / count + 1 / precision`, where
+    `noise` is the variance that a model fits for all rows.
+    """
 
     x: Floats
     y: Floats
@@ -44,12 +55,15 @@ class Observations:
     covariates: Floats
     """A design matrix, which may have no columns."""
     precision: Floats = field(default_factory=lambda: np.empty(0))
-    """One over the variance of each row's own measurement error, which adds to the noise that
-    the model fits. It is infinite for a row that states no error, and by default for all."""
+    """One over the variance of each row's own measurement error. It is infinite for a row that
+    states no error, and by default for all."""
+    count: Floats = field(default_factory=lambda: np.empty(0))
+    """The effective number of rows that each is the mean of: 1, except after `merge_repeats`."""
 
     def __post_init__(self) -> None:
-        if not len(self.precision):
-            object.__setattr__(self, "precision", np.full(len(self.value), np.inf))
+        for name, default in (("precision", np.inf), ("count", 1.0)):
+            if not len(getattr(self, name)):
+                object.__setattr__(self, name, _repeated(default, len(self.value)))
 
     def __len__(self) -> int:
         return len(self.value)
@@ -64,19 +78,62 @@ class Observations:
     def with_values(self, value: Floats) -> "Observations":
         return replace(self, value=value)
 
+    def standardised(self, centre: Floats | float, unit: Floats | float) -> "Observations":
+        """Measure the values from `centre` and in multiples of `unit`, and their errors too."""
+        return replace(self, value=(self.value - centre) / unit, precision=self.precision * unit**2)
+
+    @property
+    def has_own_errors(self) -> bool:
+        return bool(self.precision.min(initial=np.inf) < np.inf)
+
+    def weights(self, noise: Floats | float) -> Floats:
+        """Say what each row is worth beside one whose error has the variance `noise` alone.
+
+        >>> rows = Observations(*np.zeros((4, 2)), np.empty((2, 0)), np.array([np.inf, 1 / 3]))
+        >>> rows.weights(1.0)
+        array([1.  , 0.25])
+        """
+        return np.asarray(1 / (1 / self.count + 1 / (self.precision * noise)))
+
     def domain(self) -> Domain:
         return Domain.around(*map(float, (self.x.min(), self.y.min(), self.x.max(), self.y.max())))
 
     def has_two_places(self) -> bool:
-        """Whether any year has values at different places."""
+        """Say whether any year has values at different places."""
         _, first, period = np.unique(self.year, return_index=True, return_inverse=True)
         return bool(((self.x != self.x[first][period]) | (self.y != self.y[first][period])).any())
 
-    def summary(self) -> YearlySummary:
+    def summary(self, spread: float = np.inf) -> YearlySummary:
+        """Summarise each year. Rows count equally, or by their `weights` given a `spread`."""
         years, period, counts = np.unique(self.year, return_inverse=True, return_counts=True)
-        means = self.value[0] + np.bincount(period, self.value - self.value[0]) / counts
-        variances = np.bincount(period, (self.value - means[period]) ** 2) / counts
+        weights = self.weights(spread)
+        totals, origin = np.bincount(period, weights), self.value[np.argmax(weights)]
+        means = origin + np.bincount(period, weights * (self.value - origin)) / totals
+        variances = np.bincount(period, weights * (self.value - means[period]) ** 2) / totals
         return YearlySummary(*(tuple(each.tolist()) for each in (years, counts, means, variances)))
+
+    def spread(self) -> float:
+        """Estimate the variance about the yearly means that the rows' own errors do not explain.
+
+        It serves to weigh rows before a model is fitted, so the likeliest power of two will do. It
+        is infinite if no row has an error of its own, since all rows then count equally.
+        """
+        if not self.has_own_errors:
+            return np.inf
+        period, own = np.unique(self.year, return_inverse=True)[1], 1 / self.precision
+
+        def deviance(spread: float) -> float:
+            total = spread + own
+            means = np.bincount(period, self.value / total) / np.bincount(period, 1 / total)
+            return float((np.log(total) + (self.value - means[period]) ** 2 / total).sum())
+
+        highest = np.ceil(np.log2(self.value.var() or own.max()))
+        return float(min(2 ** (highest - np.arange(80)), key=deviance))
+
+
+def _repeated(number: float, times: int) -> Floats:
+    """Make a read-only column of one number, which takes no memory."""
+    return np.broadcast_to(np.float64(number), times)
 
 
 def precision_of(standard_error: Floats) -> Floats:
@@ -86,31 +143,50 @@ def precision_of(standard_error: Floats) -> Floats:
     array([ 4., inf])
     """
     with np.errstate(divide="ignore", over="ignore"):
-        return np.asarray(1 / standard_error**2)
+        return np.maximum(1 / standard_error**2, _LEAST_PRECISION)
 
 
 def merge_repeats(
-    batches: Iterable[Observations], covariates: Sequence[int] = ()
-) -> tuple[Observations, Floats]:
-    """Each run of rows at one place in one year as their mean, and the rows in each run.
+    batches: Iterable[Observations],
+    weigh: Callable[[Observations], Floats] = lambda rows: rows.count,
+    covariates: Sequence[int] = (),
+) -> Observations:
+    """Replace each run of rows at one place in one year by their weighted mean.
 
-    This bounds a tile's memory when most rows share a few places. Only some covariates are kept.
+    This bounds a tile's memory when most rows share a few places. Only the listed columns of the
+    design matrix are kept.
     """
     nothing, kept = np.empty(0), list(covariates)
-    empty = Observations(nothing, nothing, np.empty(0, np.int64), nothing, np.empty((0, len(kept))))
-    parts, counts = [empty], [nothing]
-    for rows in filter(len, batches):
+    parts = [
+        Observations(nothing, nothing, np.empty(0, np.int64), nothing, np.empty((0, len(kept))))
+    ]
+    for batch in filter(len, batches):
+        rows = replace(batch, covariates=batch.covariates[:, kept])
         moved = np.any([each[1:] != each[:-1] for each in (rows.x, rows.y, rows.year)], axis=0)
-        starts = np.flatnonzero(np.append(True, moved))
-        if len(starts) == len(rows):
-            counts.append(np.ones(len(rows)))
-            parts.append(replace(rows, covariates=rows.covariates[:, kept]))
-            continue
-        counts.append(count := np.diff(starts, append=float(len(rows))))
-        value = np.add.reduceat(rows.value, starts) / count
-        design = np.add.reduceat(rows.covariates[:, kept], starts) / count[:, None]
-        parts.append(Observations(rows.x[starts], rows.y[starts], rows.year[starts], value, design))
-    return Observations.join(parts), np.concatenate(counts)
+        if not moved.all():
+            rows = group_means(rows, np.cumsum(np.append(0, moved)), weigh(rows))
+        parts.append(rows)
+    return Observations.join(parts)
+
+
+def group_means(rows: Observations, group: Ints, weights: Floats) -> Observations:
+    """Average the rows of each group, and give each mean the precision that it then has.
+
+    Groups are numbered from 0, and each takes the place and year of one of its rows.
+    """
+    totals = np.bincount(group, weights)
+    share, member = weights / totals[group], np.empty(len(totals), np.int64)
+    member[group] = np.arange(len(group))
+    means: Floats = np.array(
+        [np.bincount(group, share * each) for each in (rows.value, *rows.covariates.T)]
+    )
+    design: Floats = means[1:].T
+    with np.errstate(divide="ignore"):
+        precision, count = (
+            1 / np.bincount(group, share**2 / each) for each in (rows.precision, rows.count)
+        )
+    x, y, year = rows.x[member], rows.y[member], rows.year[member]
+    return Observations(x, y, year, means[0], design, precision, count)
 
 
 def as_places(x: Floats, y: Floats) -> Places:

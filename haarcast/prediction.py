@@ -1,9 +1,9 @@
 """What a model says about some places in some years, and the law of its errors."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, Self
 
 import numpy as np
 from scipy.special import logsumexp, ndtri, stdtrit
@@ -19,7 +19,7 @@ _SDS = np.geomspace(1e-3, 1e3, 120)
 
 @dataclass(frozen=True)
 class ErrorLaw:
-    """Errors over their sd follow Student's t, scaled to have the normal's 95% interval.
+    """The law of errors over their sd: Student's t, scaled to have the normal's 95% interval.
 
     With 4 degrees of freedom or more, that gives it a standard deviation within 2% of 1.
 
@@ -31,7 +31,7 @@ class ErrorLaw:
     """One over the degrees of freedom; 0 is the normal law."""
 
     def reach(self, coverage: Any) -> Any:
-        """Half the width of the central interval, in standard deviations."""
+        """Give half the width of the central interval, in standard deviations."""
         if not self.tail_weight:
             return ndtri((1 + coverage) / 2)
         return self.scale * stdtrit(1 / self.tail_weight, (1 + coverage) / 2)
@@ -44,7 +44,7 @@ class ErrorLaw:
         )
 
     def log_mean_factor(self, sd: Floats) -> Floats:
-        """log E exp(sd Z). A t law has no such mean, so Z stops at 4 standard deviations."""
+        """Give log E exp(sd Z). A t law has no such mean, so Z stops at 4 standard deviations."""
         if not self.tail_weight:
             return sd**2 / 2
         return np.asarray(sd**2 * np.interp(sd, _SDS, self._log_mean_factors / _SDS**2))
@@ -55,34 +55,43 @@ class ErrorLaw:
         return np.asarray(logsumexp(np.outer(_SDS, np.append(z, -z)), axis=1, b=1 / 1000))
 
 
-class Prediction(NamedTuple):
-    """Arrays of shape (places, years). A new observation has the sum of the two variances."""
+@dataclass(frozen=True)
+class Prediction:
+    """Means and variances on the model's scale, each of shape (places, years).
+
+    A new observation has the sum of the two variances. A method may subclass this to keep more
+    arrays, whose first two axes must be the same.
+    """
 
     mean: Floats
     surface_variance: Floats
     noise_variance: Floats
-    inflation: Floats | None = None
+    joint_factor: Floats | None = None
     """What multiplies the variance of the method's joint law here, if it has one."""
-    context: Floats | None = None
-    """Shape (places, years, n): what the method will need once it knows a place's covariates."""
 
     @property
     def sd(self) -> Floats:
         return np.sqrt(self.surface_variance + self.noise_variance)
 
-    def select(self, *index: Any) -> "Prediction":
-        return Prediction._make(None if each is None else each[index] for each in self)
+    def select(self, *index: Any) -> Self:
+        arrays = {name: each[index] for name, each in vars(self).items() if each is not None}
+        return replace(self, **arrays)
 
-    def describe(self, reach: Floats | float) -> dict[str, Floats]:
-        """The variables that users get. `reach` is each year's, from its `ErrorLaw`."""
+    def describe(self, reach: float) -> dict[str, Floats]:
+        """Give the variables that users get, with intervals of `reach` standard deviations."""
         sd = self.sd
         limits = {"lower": self.mean - reach * sd, "upper": self.mean + reach * sd}
         return {"mean": self.mean, "sd": sd, **limits, "sd_surface": np.sqrt(self.surface_variance)}
 
-    @classmethod
-    def join(cls, parts: Sequence["Prediction"], axis: int) -> "Prediction":
-        """Along the places (0) or the years (1)."""
-        if len(parts) == 1:
-            return parts[0]
-        fields: list[Any] = list(zip(*parts, strict=True))
-        return cls._make(None if each[0] is None else np.concatenate(each, axis) for each in fields)
+    def plain(self) -> "Prediction":
+        """Drop whatever a method's subclass adds."""
+        return Prediction(self.mean, self.surface_variance, self.noise_variance, self.joint_factor)
+
+
+def join_predictions(parts: Sequence[Prediction], axis: int) -> Prediction:
+    """Join predictions of one kind along the places (0) or the years (1)."""
+    if len(parts) == 1:
+        return parts[0]
+    names = [name for name, each in vars(parts[0]).items() if each is not None]
+    arrays = {name: np.concatenate([vars(part)[name] for part in parts], axis) for name in names}
+    return replace(parts[0], **arrays)

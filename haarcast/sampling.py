@@ -23,11 +23,11 @@ _ROWS = 60_000
 _YEAR_ROWS = (3_000, 24_000)
 """The least and most rows to take from the fullest year."""
 _MOST_AT_A_PLACE = 64
-_CORE_PLACES = 8_000
+_SUBSAMPLE_PLACES = 8_000
 
 
 def uniform_hash(keys: Ints, seed: int = 0) -> Floats:
-    """A number in [0, 1) for each key, by the SplitMix64 mixer.
+    """Give a number in [0, 1) for each key, by the SplitMix64 mixer.
 
     >>> bool(abs(uniform_hash(np.arange(10_000)).mean() - 0.5) < 0.01)
     True
@@ -51,7 +51,7 @@ def needs_sampling(summary: YearlySummary) -> bool:
 
 
 def patch_ranks(summary: YearlySummary, places: int) -> Ints:
-    """The first and last of each patch among the fullest year's places. Empty for all places."""
+    """Give the rank of each patch's first and last place in the fullest year; none for all."""
     return _spread_runs(_places_wanted(summary), places)
 
 
@@ -66,11 +66,11 @@ def _inside(edges: Ints, codes: Ints) -> Bools:
     return np.asarray(np.searchsorted(edges, codes, side="right") % 2 == (len(edges) > 0))
 
 
-def core_of(sample: Observations, domain: Domain) -> Observations:
-    """The part of a sample that sets the profile, whose cost goes by places and not by rows."""
+def subsample_of(sample: Observations, domain: Domain) -> Observations:
+    """Take the part of a sample that sets the profile, whose cost goes by places and not rows."""
     codes = domain.codes(sample.x, sample.y)
     places = np.sort(pd.unique(codes))
-    return sample.select(_inside(places[_spread_runs(_CORE_PLACES, len(places))], codes))
+    return sample.select(_inside(places[_spread_runs(_SUBSAMPLE_PLACES, len(places))], codes))
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,7 @@ class Patches:
         return cls(edges, int(np.clip(4 * _places_wanted(summary) // places, 4, _MOST_AT_A_PLACE)))
 
     def rows_of_year(self, codes: Ints, values: Floats) -> Ints:
-        """The sampled rows of one year. A crowded place gives evenly spread quantiles."""
+        """Choose the sampled rows of one year. A crowded place gives evenly spread quantiles."""
         inside = _inside(self.edges, codes)
         rows = np.flatnonzero(inside)[np.lexsort((values[inside], codes[inside]))]
         _, first, place, size = np.unique_all(codes[rows])
@@ -94,7 +94,7 @@ class Patches:
 
 
 def sample_patches(data: Observations, domain: Domain, summary: YearlySummary) -> Observations:
-    """The sample of data held in memory."""
+    """Take the sample of data that is held in memory."""
     if not needs_sampling(summary):
         return data
     codes = domain.codes(data.x, data.y)

@@ -1,140 +1,93 @@
-"""From the parts' own variances to honest ones, and the law that the errors then follow."""
+"""Setting the variance's factors, and the law of the errors, from held-out rows."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
 from scipy.optimize import brentq
 from scipy.special import betaln, ndtri
 
-from haarcast.arrays import Bools, Floats
+from haarcast.arrays import Floats
 from haarcast.calibration.holdout import LEAST_ROWS, HeldOut
 from haarcast.prediction import ANCHOR, ErrorLaw
+from haarcast.variance import VarianceFactors
 
-_TAIL_WEIGHTS = np.linspace(0.0, 0.4, 17)
-_PRICE_OF_TAILS = 1.0
-"""The log likelihood that heavy tails must gain."""
-
-
-@dataclass(frozen=True)
-class VarianceFactors:
-    """The defaults change nothing."""
-
-    surface_factor: float = 1.0
-    usual_variance: float = 1e9
-    """The trees' median for a held-out site. Much more means a hole."""
-    hole_factor: float = 1.0
-    local_power: float = 0.0
-    local_norm: float = 1.0
-    unexplained: float = 1.0
-    """The share of the noise that the boosted correction leaves."""
-
-    def of(
-        self, tree_variance: Floats, roughness: Floats, at_site: Bools | bool = False
-    ) -> tuple[Floats, Floats, Floats]:
-        """The factors for the surface's variance in space and in time, and for the noise.
-
-        Held-out sites lie among others and say little about a hole, nor does the roughness on
-        its rim. So deep in a hole their factors give way to that of the held-out blocks. Nor
-        do they speak for a site with data, whose own noise is in its prediction.
-        """
-        log_local, trust = self.locally(tree_variance, roughness)
-        surface = (
-            np.maximum(self.surface_factor, at_site) if np.any(at_site) else self.surface_factor
-        )
-        on_surface, on_noise = self.given(log_local, trust, surface)
-        return on_surface, np.exp(log_local) * np.maximum(surface / 1.5, 1.0), on_noise
-
-    def locally(self, tree_variance: Floats, roughness: Floats) -> tuple[Floats, Floats]:
-        """The log of the factor for the roughness nearby, and the trust in held-out sites."""
-        log_local = 2 * self.local_power * _log_size(roughness) - math.log(self.local_norm)
-        return log_local, (
-            self.usual_variance / np.maximum(tree_variance, self.usual_variance)
-        ) ** 2
-
-    def given(
-        self, log_local: Floats, trust: Floats, surface: Floats | float
-    ) -> tuple[Floats, Floats]:
-        # The noise is trusted as fitted, unless the factor is too extreme for the surface alone.
-        noise = surface / np.clip(surface, 0.3, 1.5)
-        in_holes = (1 - trust) * (log_local / 2 + math.log(self.hole_factor))
-        on_surface, on_noise = (
-            np.exp(in_holes + trust * (log_local + np.log(each))) for each in (surface, noise)
-        )
-        return on_surface, on_noise * self.unexplained
-
-    def standardised(self, held: HeldOut) -> Floats:
-        """The size of each error over its sd."""
-        on_surface, _, on_noise = self.of(held.tree_variance, held.roughness)
-        variance = on_surface * held.surface + on_noise * held.noise
-        return np.asarray(np.abs(held.expected_errors()) / np.sqrt(variance))
+ROUGHNESS_POWERS = np.linspace(0.0, 1.25, 6)
+TAIL_WEIGHTS = np.linspace(0.0, 0.4, 17)
+IN_A_HOLE = 1.5
+"""A row of a held-out block is in a hole if the trees' variance is this many times the usual."""
+_SURFACE_FACTORS, _HOLE_FACTORS = (1e-3, 100.0), (1.0, 100.0)
+"""Real holes are seldom random, so blocks may widen their intervals but not narrow them."""
 
 
-def local_factor(roughness: Floats, power: float) -> Floats:
-    return np.asarray(np.exp(2 * power * _log_size(roughness)))
-
-
-def _log_size(roughness: Floats) -> Floats:
-    """The floor keeps a district of identical values from being predicted with certainty."""
-    return np.asarray(np.log(np.maximum(1 + roughness, 0.1)))
+def informative(held: HeldOut) -> HeldOut:
+    """Keep the rows that can judge the model's variance: those whose own error is the smaller."""
+    return held.select(held.model_share >= 0.5)
 
 
 def fit_factors(sites: HeldOut, blocks: HeldOut | None, years: int) -> VarianceFactors:
-    """Real holes are seldom random, so blocks may widen their intervals but not narrow them."""
+    """Choose the factors with which 95% intervals hold at held-out sites and in blocks."""
     power = _choose_power(sites)
     factors = VarianceFactors(
-        usual_variance=float(np.median(sites.tree_variance)) or 1e-300,
-        local_power=power,
-        local_norm=float(local_factor(sites.roughness, power).mean()),
+        usual_variance=float(np.median(sites.terms.space_of_trees)) or 1e-300,
+        roughness_power=power,
+        roughness_norm=float(np.mean(sites.terms.roughness ** (2 * power))),
     )
     factors = cover_sites(factors, sites)
-    if blocks is not None:
-        inside = blocks.tree_variance > 1.5 * factors.usual_variance
-        if inside.sum() >= LEAST_ROWS * years:
-            factors = _covering(factors, "hole_factor", blocks.select(inside), 1.0)
-            # The two factors overlap on the rim of a hole.
-            factors = cover_sites(factors, sites)
-    return factors
+    if blocks is None:
+        return factors
+    in_holes = blocks.select(blocks.terms.space_of_trees > IN_A_HOLE * factors.usual_variance)
+    if len(in_holes.row) < LEAST_ROWS * years:
+        return factors
+    # The two factors overlap on the rim of a hole, so the first is set once more.
+    return cover_sites(_covering(factors, "hole_factor", in_holes, _HOLE_FACTORS), sites)
 
 
 def cover_sites(factors: VarianceFactors, sites: HeldOut) -> VarianceFactors:
-    return _covering(factors, "surface_factor", sites, 1e-3)
+    """Set the surface's factor anew."""
+    return _covering(factors, "surface_factor", sites, _SURFACE_FACTORS)
+
+
+def standardised_sizes(factors: VarianceFactors, held: HeldOut) -> Floats:
+    """Give the size of each error over its standard deviation."""
+    surface, noise, _ = factors.applied(held.terms)
+    return np.asarray(np.abs(held.expected_errors()) / np.sqrt(surface + noise + held.own_variance))
 
 
 def _choose_power(held: HeldOut) -> float:
-    """By a Laplace likelihood, which outliers sway less than a normal one."""
-    size, powers = np.abs(held.error) / np.sqrt(held.surface + held.noise), np.linspace(0, 1.25, 6)
-    logs = np.outer(powers, _log_size(held.roughness))
+    """Choose the power of the roughness by a Laplace likelihood, which outliers sway little."""
+    terms = held.terms
+    size = np.abs(held.error) / np.sqrt(terms.space + terms.noise + held.own_variance)
+    logs = np.outer(ROUGHNESS_POWERS, np.log(terms.roughness))
     misfit = logs.sum(axis=1) + len(size) * np.log(np.exp(-logs) @ size + 1e-300)
-    return float(powers[np.argmin(misfit + (powers > 0))])
+    return float(ROUGHNESS_POWERS[np.argmin(misfit)])
 
 
-def _covering(known: VarianceFactors, name: str, held: HeldOut, least: float) -> VarianceFactors:
-    """With the factor at which the 95% interval would hold a new error with that probability."""
+def _covering(
+    known: VarianceFactors, name: str, held: HeldOut, limits: tuple[float, float]
+) -> VarianceFactors:
+    """Find the factor at which the 95% interval would hold a new error with that probability."""
     rank = min(ANCHOR * (len(held.row) + 1), len(held.row)) - 1
-    either_side, squares = [math.floor(rank), math.ceil(rank)], held.expected_errors() ** 2
-    locally = known.locally(held.tree_variance, held.roughness)
+    either_side = [math.floor(rank), math.ceil(rank)]
 
     def with_factor(log_factor: float) -> VarianceFactors:
         return replace(known, **{name: math.exp(log_factor)})
 
     @cache
     def excess(log_factor: float) -> float:
-        factors = with_factor(log_factor)
-        on_surface, on_noise = factors.given(*locally, factors.surface_factor)
-        sizes = squares / (on_surface * held.surface + on_noise * held.noise)
-        reach = np.interp(rank, either_side, np.partition(sizes, either_side)[either_side] ** 0.5)
+        sizes = standardised_sizes(with_factor(log_factor), held)
+        reach = np.interp(rank, either_side, np.partition(sizes, either_side)[either_side])
         return math.log(reach / ndtri((1 + ANCHOR) / 2) + 1e-300)
 
-    low, high = math.log(least), math.log(100.0)
+    low, high = map(math.log, limits)
     if excess(low) <= 0:
         return with_factor(low)
     return with_factor(high if excess(high) >= 0 else brentq(excess, low, high, xtol=1e-8))
 
 
 def fit_law(sizes: Floats) -> ErrorLaw:
-    """The most likely tail weight for errors that are already scaled to cover 95%."""
+    """Find the most likely tail weight for errors that are already scaled to cover 95%."""
 
     def log_likelihood(law: ErrorLaw) -> float:
         if not law.tail_weight:
@@ -142,6 +95,6 @@ def fit_law(sizes: Floats) -> ErrorLaw:
         freedom = 1 / law.tail_weight
         norm = math.log(law.scale * math.sqrt(freedom)) + betaln(0.5, freedom / 2)
         misfit = np.log1p((sizes / law.scale) ** 2 / freedom).sum() * (freedom + 1) / 2
-        return float(-misfit - len(sizes) * norm - _PRICE_OF_TAILS)
+        return float(-misfit - len(sizes) * norm)
 
-    return max((ErrorLaw(each) for each in _TAIL_WEIGHTS.tolist()), key=log_likelihood)
+    return max((ErrorLaw(each) for each in TAIL_WEIGHTS.tolist()), key=log_likelihood)

@@ -10,13 +10,14 @@ from scipy.spatial import KDTree
 
 from haarcast.arrays import Bools, Floats, Ints
 from haarcast.evaluation.scores import root_mean_square
-from haarcast.matsuda.basis import (
+from haarcast.haar.basis import (
     haar_transform,
     hard_threshold,
     inverse_transform,
     universal_threshold,
 )
-from haarcast.matsuda.whittle import choose_depth, fit_year
+from haarcast.haar.sample import choose_depth
+from haarcast.matsuda.whittle import fit_year
 from haarcast.observations import Observations, as_places
 from haarcast.quadtree.domain import DEPTH
 from haarcast.quadtree.frames import Frame, cell_levels

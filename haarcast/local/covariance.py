@@ -37,6 +37,14 @@ PARAMETERS = len(Covariance._fields) + 2
 """With the two of the stretch."""
 
 
+class Values(NamedTuple):
+    """The values that the likelihood's terms predict, described as those of `Neighbours` are."""
+
+    value: Floats
+    rows: Floats
+    own_variance: Floats
+
+
 class Neighbours(NamedTuple):
     """Arrays of shape (targets, most neighbours), filled from the left up to each target's size."""
 
@@ -45,7 +53,9 @@ class Neighbours(NamedTuple):
     lag: Floats
     """The neighbour's year less the target's."""
     rows: Floats
-    """How many rows its value is the mean of."""
+    """How many rows its value is the mean of, which divides the nugget."""
+    own_variance: Floats
+    """Of its own measurement error, which adds to the nugget."""
     taper: Floats
     """Multiplies its covariances with all others, which is as if it had more noise."""
     value: Floats
@@ -53,16 +63,16 @@ class Neighbours(NamedTuple):
     @classmethod
     def empty(cls, targets: int, most: int) -> "Neighbours":
         size, place = np.full(targets, -1), np.zeros((targets, most), np.int64)
-        return cls(size, place, *(np.zeros((targets, most)) for _ in range(4)))
+        return cls(size, place, *(np.zeros((targets, most)) for _ in range(5)))
 
 
-_EAST, _NORTH, _LAG, _TAPER, _NOISE, _VALUE = range(6)
-_FIELDS = 6
+_EAST, _NORTH, _LAG, _TAPER, _NUGGET, _OWN_VARIANCE, _VALUE = range(7)
+_FIELDS = 7
 
 
 @subkernel
 def _decay(x: Any) -> Any:
-    """e^-x to 1e-11, as one over the 64th power of a series. Libraries' exp takes no lanes."""
+    """Compute e^-x to 1e-11 in all lanes, as one over the 64th power of a series."""
     one, x = in_all_lanes(1.0), x * in_all_lanes(1 / 64)
     y = in_all_lanes(1 / 720) * x + in_all_lanes(1 / 120)
     y = (y * x + in_all_lanes(1 / 24)) * x + in_all_lanes(1 / 6)
@@ -74,7 +84,13 @@ def _decay(x: Any) -> Any:
 
 @subkernel
 def _lay_out(
-    near: Neighbours, targets: Ints, at: Floats, places: Floats, nugget: float, points: Floats
+    near: Neighbours,
+    targets: Ints,
+    at: Floats,
+    places: Floats,
+    nugget: float,
+    own_error_factor: float,
+    points: Floats,
 ) -> int:
     """Put neighbours in lanes, measured from their target, which comes last. Returns how many.
 
@@ -94,7 +110,8 @@ def _lay_out(
                 points[row + _NORTH, lane] = places[place, 1] - at[target, 1]
                 points[row + _LAG, lane] = near.lag[target, i]
                 points[row + _TAPER, lane] = near.taper[target, i]
-                points[row + _NOISE, lane] = nugget / near.rows[target, i]
+                points[row + _NUGGET, lane] = nugget / near.rows[target, i]
+                points[row + _OWN_VARIANCE, lane] = own_error_factor * near.own_variance[target, i]
                 points[row + _VALUE, lane] = near.value[target, i]
     return size
 
@@ -135,7 +152,8 @@ def _condition(
                 store(kept, 3 * (row + j), d)
                 store(kept, 3 * (row + j) + 1, first)
                 store(kept, 3 * (row + j) + 2, second)
-        store(K, row + i, in_all_lanes(total) + load(points, _FIELDS * i + _NOISE))
+        error = load(points, _FIELDS * i + _NUGGET) + load(points, _FIELDS * i + _OWN_VARIANCE)
+        store(K, row + i, in_all_lanes(total) + error)
     factor_sum(np.zeros((size + 1, size + 1)), K, K)
     last = packed_size(size)
     for i in range(size):
@@ -146,7 +164,13 @@ def _condition(
 
 @kernel
 def krige(
-    c: Covariance, near: Neighbours, targets: Ints, at: Floats, places: Floats, out: Floats
+    c: Covariance,
+    own_error_factor: float,
+    near: Neighbours,
+    targets: Ints,
+    at: Floats,
+    places: Floats,
+    out: Floats,
 ) -> None:
     """Fill some targets' rows of `out`: a weight for each neighbour, and last the variance.
 
@@ -156,7 +180,7 @@ def krige(
     points, K, w = aligned(_FIELDS * most), aligned(packed_size(most)), aligned(most)
     for start in range(0, len(targets), LANES):
         batch = targets[start : start + LANES]
-        size = _lay_out(near, batch, at, places, c.nugget, points)
+        size = _lay_out(near, batch, at, places, c.nugget, own_error_factor, points)
         _condition(c, points, size, K, K[:0], w)
         for lane, target in enumerate(batch):
             for i in range(most - 1):
@@ -166,9 +190,9 @@ def krige(
 
 @kernel
 def conditional_terms(
-    c: Covariance, near: Neighbours, at: Floats, places: Floats, value: Floats, rows: Floats
+    c: Covariance, near: Neighbours, at: Floats, places: Floats, own: Values
 ) -> Floats:
-    """The terms of Vecchia's (1988) likelihood, shape (targets, 2, 1 + PARAMETERS).
+    """Compute the terms of Vecchia's (1988) likelihood, shape (targets, 2, 1 + PARAMETERS).
 
     For each target they are its error and its variance, each followed by its derivatives. These
     are by the logs of the variances, ranges and fading, by `blend` and `lasting`, and by a and b
@@ -177,16 +201,17 @@ def conditional_terms(
     With u the weights negated and then a 1, and z = K^-1 y and then a 0, a change dK of the
     covariances moves the variance by u' dK u, and the error by -u' dK z.
     """
-    most, out = near.place.shape[1] + 1, np.empty((len(value), 2, 1 + PARAMETERS))
+    most, out = near.place.shape[1] + 1, np.empty((len(at), 2, 1 + PARAMETERS))
     points, K = aligned(_FIELDS * most), aligned(packed_size(most))
     kept, sums = aligned(3 * packed_size(most)), aligned(2 * (1 + PARAMETERS))
     u, z, slopes = aligned(most), aligned(most), aligned(PARAMETERS)
-    for start in range(0, len(value), LANES):
-        batch = np.arange(start, min(start + LANES, len(value)))
-        size = _lay_out(near, batch, at, places, c.nugget, points)
+    for start in range(0, len(at), LANES):
+        batch = np.arange(start, min(start + LANES, len(at)))
+        size = _lay_out(near, batch, at, places, c.nugget, 1.0, points)
         for lane, target in enumerate(batch):
-            points[_FIELDS * size + _NOISE, lane] = c.nugget / rows[target]
-            points[_FIELDS * size + _VALUE, lane] = value[target]
+            points[_FIELDS * size + _NUGGET, lane] = c.nugget / own.rows[target]
+            points[_FIELDS * size + _OWN_VARIANCE, lane] = own.own_variance[target]
+            points[_FIELDS * size + _VALUE, lane] = own.value[target]
         _condition(c, points, size, K, kept, u)
         _start_sums(points, size, K, u, z, sums)
         for i in range(size + 1):
@@ -225,7 +250,7 @@ def _pair_slopes(c: Covariance, points: Floats, i: int, j: int, kept: Floats, ou
             store(out, entry, zero)
         store(out, 0, in_all_lanes(c.rough))
         store(out, 2, in_all_lanes(c.smooth))
-        store(out, 5, load(points, _FIELDS * i + _NOISE))
+        store(out, 5, load(points, _FIELDS * i + _NUGGET))
         return
     d, third = load(kept, pair), in_all_lanes(c.blend / 3)
     east, north = _gap(points, i, j, _EAST), _gap(points, i, j, _NORTH)
@@ -262,7 +287,7 @@ def _add_pair(u: Floats, z: Floats, i: int, j: int, slopes: Floats, sums: Floats
 
 
 def stretch_matrix(a: float, b: float) -> Floats:
-    """exp([[a, b], [b, -a]]), which has no angle to wrap and is smooth at isotropy."""
+    """Give exp([[a, b], [b, -a]]), a stretch that has no angle to wrap and is smooth at none."""
     size = math.hypot(a, b)
     per_unit = math.sinh(size) / size if size else 1.0
     return np.asarray(math.cosh(size) * np.eye(2) + per_unit * np.array([[a, b], [b, -a]]))

@@ -12,7 +12,13 @@ import numpy as np
 from scipy.special import expit
 
 from haarcast.arrays import Floats, Ints
-from haarcast.local.covariance import Covariance, Neighbours, conditional_terms, stretch_matrix
+from haarcast.local.covariance import (
+    Covariance,
+    Neighbours,
+    Values,
+    conditional_terms,
+    stretch_matrix,
+)
 from haarcast.local.model import LocalModel, Plane
 from haarcast.local.neighbourhoods import Members, Series, fill
 from haarcast.observations import Observations, as_places, distinct
@@ -23,7 +29,9 @@ from haarcast.sampling import uniform_hash
 _GROWTH = 1.6
 """The places are cut into stages that grow by this factor. A term sees the earlier stages."""
 _FIRST_STAGE = 3
-_MANY_TWINS = 0.05
+PRECISE_SHARE = 0.25
+"""A row is precise if it is worth this share of a typical one."""
+_MANY_PAIRS = 0.05
 _SHARES = [4, 6]
 """The parameters that lie between 0 and 1. The other six are logs, and then comes the stretch."""
 _PRIOR_SD = np.array([6.0, 2.0, 4.0, 2.0, 2.5, 8.0, 2.5, 2.0, 1.0, 1.0])
@@ -43,22 +51,25 @@ ROUGH, THOROUGH = Effort(1000, 10), Effort(4000, 16)
 
 
 class LocalFit:
-    """A search that can be taken further. The data's values are standardised departures."""
+    """A search for the covariance of standardised departures, which can be taken further."""
 
-    def __init__(self, data: Observations, domain: Domain, grain: float = 0.0) -> None:
-        self.plane = Plane(domain, grain=grain if grain and _has_twins(data, grain) else 0.0)
+    def __init__(
+        self, data: Observations, weights: Floats, domain: Domain, merge_distance: float = 0.0
+    ) -> None:
+        merges = merge_distance and _has_close_pairs(data, merge_distance)
+        self.plane = Plane(domain, merge_distance=merge_distance if merges else 0.0)
         place, x, y = self.plane.places(data.x, data.y)
         order = np.lexsort((y, x, uniform_hash(domain.codes(x, y), seed=1)))
         self.x, self.y = x[order], y[order]
-        years, once = np.unique(data.year), np.ones(len(data))
-        self.series = Series.of(np.argsort(order)[place], data, once, years)
+        self.series = Series.of(np.argsort(order)[place], data, weights, np.unique(data.year))
+        self.precise_variance = _precise_variance(data, weights)
         spread = math.log(max(np.ptp(x), np.ptp(y), domain.side / 100) / domain.side)
-        size = math.log(np.mean(data.value**2) + 1e-12)
+        size = math.log(np.average(data.value**2, weights=data.weights(1.0)) + 1e-12)
         self.prior = np.array([size - 2, spread - 2, size - 1, spread - 3, 0, size - 4, 0, 0, 0, 0])
         self.point = self.prior.copy()
 
     def refine(self, effort: Effort) -> LocalModel:
-        """Fisher scoring with damping. Neighbours are found in the plane as it is at the start."""
+        """Improve the fit by damped Fisher scoring, with the neighbours that it starts with."""
         terms = self._terms(effort)
         deviance, gradient, information = self._score(self.point, *terms)
         damping = 1.0
@@ -81,15 +92,15 @@ class LocalFit:
         values = np.exp(point[:-2])
         values[_SHARES] = expit(point[_SHARES])
         plane = replace(self.plane, a=float(point[-2]), b=float(point[-1]))
-        return LocalModel(plane, Covariance(*values.tolist()))
+        return LocalModel(plane, Covariance(*values.tolist()), self.precise_variance)
 
     def _score(
-        self, point: Floats, near: Neighbours, used: Ints, target: Ints, value: Floats, rows: Floats
+        self, point: Floats, near: Neighbours, used: Ints, target: Ints, own: Values
     ) -> tuple[float, Floats, Floats]:
-        """The deviance with the prior's, half its gradient, and the expected information."""
+        """Give the deviance with the prior's, half its gradient, and the expected information."""
         model = self._model(point)
         places = model.plane.stretched(self.x[used], self.y[used])
-        terms = conditional_terms(model.covariance, near, places[target], places, value, rows)
+        terms = conditional_terms(model.covariance, near, places[target], places, own)
         terms[:, :, 1:][:, :, _SHARES] *= expit(point[_SHARES]) * expit(-point[_SHARES])
         variance = terms[:, 1, :1]
         error, by_error = np.hsplit(terms[:, 0] / np.sqrt(variance), [1])
@@ -99,8 +110,8 @@ class LocalFit:
         information = by_error.T @ by_error + by_log_variance.T @ by_log_variance / 2
         return deviance, gradient + pull / _PRIOR_SD, information + np.diag(_PRIOR_SD**-2.0)
 
-    def _terms(self, effort: Effort) -> tuple[Neighbours, Ints, Ints, Floats, Floats]:
-        """The neighbours, the places that they use, and each term's place, value and rows."""
+    def _terms(self, effort: Effort) -> tuple[Neighbours, Ints, Ints, Values]:
+        """Choose the terms. Returns their neighbours, all places used, their places and values."""
         place, column = np.nonzero(self.series.lag == 0)
         stages = math.ceil(math.log(max(len(self.x) / _FIRST_STAGE, 1.5), _GROWTH))
         edges = np.unique((len(self.x) / _GROWTH ** np.arange(stages + 1)).astype(np.int64).clip(1))
@@ -109,9 +120,8 @@ class LocalFit:
         target, year, stage = place[chosen], column[chosen], stage[chosen]
         at = self.plane.stretched(self.x, self.y)
         sets = [_nearest(at, [np.arange(n) for n in edges[:-1]], target, stage, effort.neighbours)]
-        if self.series.lag.any():
-            years = self.series.lag.shape[1]
-            of_year = [place[column == t] for t in range(years)]
+        if not (is_precise := self.series.is_precise(self.precise_variance)).all():
+            years, of_year = is_precise.shape[1], list(map(np.flatnonzero, is_precise.T))
             groups = [own[own < n] for n in edges[:-1] for own in of_year]
             sets.append(_nearest(at, groups, target, stage * years + year, effort.neighbours - 4))
         found = np.hstack(sets)
@@ -119,22 +129,34 @@ class LocalFit:
         fill(near, Members(found, np.where(found < 0, 0.0, 1.0)), self.series, year)
         used, renumbered = np.unique(np.append(target, near.place), return_inverse=True)
         near = near._replace(place=renumbered[len(target) :].reshape(near.place.shape))
-        own = target, year
-        return near, used, renumbered[: len(target)], self.series.value[own], self.series.rows[own]
+        own = Values(*(getattr(self.series, name)[target, year] for name in Values._fields))
+        return near, used, renumbered[: len(target)], own
 
 
-def _has_twins(data: Observations, grain: float) -> bool:
-    """Whether many places have another a hair away.
+def _precise_variance(data: Observations, weights: Floats) -> float | None:
+    """Find the largest own variance of a row that is worth a fair share of a typical one.
 
-    What twins share says nothing of the distances that predictions span, yet would set the nugget.
+    The typical row is that which holds the median of the weight, and not of the rows. The result is
+    None if all rows are.
+    """
+    rising = np.sort(weights)
+    typical = rising[np.searchsorted(np.cumsum(rising), rising.sum() / 2)]
+    precise = weights >= PRECISE_SHARE * typical
+    return None if precise.all() else float(1.001 / data.precision[precise].min())
+
+
+def _has_close_pairs(data: Observations, distance: float) -> bool:
+    """Say whether many places have another within about that distance.
+
+    What a pair shares says nothing of the distances to targets, yet it would set the nugget.
     """
     _, x, y = distinct(as_places(data.x, data.y))
-    cells = distinct(as_places(x // grain, y // grain))[1]
-    return len(cells) < (1 - _MANY_TWINS) * len(x)
+    cells = distinct(as_places(x // distance, y // distance))[1]
+    return len(cells) < (1 - _MANY_PAIRS) * len(x)
 
 
 def _choose(stage: Ints, terms: int) -> Ints:
-    """Half the terms in proportion to the stages' sizes, and half evenly among the stages."""
+    """Choose half the terms in proportion to the stages' sizes, and half evenly among them."""
     usable = np.flatnonzero(stage >= 0)
     sizes = np.bincount(stage[usable])
     quota = terms / 2 * (sizes / max(len(usable), 1) + 1 / max(len(sizes), 1))
@@ -149,7 +171,7 @@ def _nearest(at: Floats, groups: list[Ints], target: Ints, group: Ints, k: int) 
 
 
 def _moved(point: Floats, step: Floats) -> Floats:
-    """The step's stretch follows the point's, and the product is turned back to a symmetric one."""
+    """Take a step. Its stretch follows the point's, and the product is made symmetric again."""
     M = stretch_matrix(*step[-2:]) @ stretch_matrix(*point[-2:])
     G = M.T @ M
     direction = np.array([(G[0, 0] - G[1, 1]) / 2, G[0, 1]])

@@ -1,9 +1,10 @@
 """Which values a target is kriged from.
 
 It takes the nearest places of any year, each with the value of its own nearest year. Where few
-of those have the target's year, it adds the nearest that do. In a hole, whose nearest places all
-lie on one side, it adds the nearest of two thinned sets. Each set's weight tapers to nothing at
-the first place left out, so that a prediction does not jump when its neighbours change.
+of those have a precise value in the target's year, it adds the nearest that do. In a hole, whose
+nearest places all lie on one side, it adds the nearest of two thinned sets. Each set's weight
+tapers to nothing at the first place left out, so that a prediction does not jump when its
+neighbours change.
 """
 
 from dataclasses import dataclass
@@ -13,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from haarcast._kernels.compiling import kernel
-from haarcast.arrays import Floats, Ints
+from haarcast.arrays import Bools, Floats, Ints
 from haarcast.local.covariance import Neighbours
-from haarcast.observations import Observations
+from haarcast.observations import Observations, group_means
 from haarcast.quadtree.neighbours import NeighbourTree
 
 USUAL_NEAREST, MOST_NEAREST = 30, 50
@@ -31,37 +32,44 @@ _FURTHEST_OF_THE_YEAR = 6.0
 
 
 class Series(NamedTuple):
-    """Arrays of shape (places, years), from each place's nearest year with data."""
+    """Each place's value in each year, shape (places, years), from its nearest year with data."""
 
     value: Floats
     rows: Floats
+    own_variance: Floats
     lag: Floats
 
     @classmethod
-    def of(cls, place: Ints, data: Observations, counts: Floats, years: Ints) -> "Series":
-        """Each row of the data is the mean of `counts` rows."""
+    def of(cls, place: Ints, data: Observations, weights: Floats, years: Ints) -> "Series":
+        """Average the rows of each place and year, with some weights."""
         shape = (place.max(initial=-1) + 1, len(years))
         entry = place * len(years) + np.searchsorted(years, data.year)
-        rows, sums = (
-            np.bincount(entry, each, shape[0] * shape[1]).reshape(shape).astype(np.float64)
-            for each in (counts, counts * data.value)
-        )
-        return cls(*_from_nearest_year(sums, rows, years))
+        has_data = np.bincount(entry, minlength=shape[0] * shape[1]) > 0
+        group = np.cumsum(has_data) - 1
+        means = group_means(data, group[entry], weights)
+        column = _nearest_columns(has_data.reshape(shape), years)
+        nearest = np.take_along_axis(group.reshape(shape), column, axis=1)
+        lag = (years[column] - years).astype(np.float64)
+        return cls(means.value[nearest], means.count[nearest], 1 / means.precision[nearest], lag)
+
+    def is_precise(self, limit: float | None) -> Bools:
+        """Say which places have a value in each year whose own variance is within any limit."""
+        is_within = True if limit is None else self.own_variance <= limit
+        return np.asarray((self.lag == 0) & is_within)
 
 
 @kernel
-def _from_nearest_year(sums: Floats, rows: Floats, years: Ints) -> tuple[Floats, Floats, Floats]:
-    value, counts, lag = np.empty(sums.shape), np.empty(sums.shape), np.empty(sums.shape)
-    for place in range(len(sums)):
+def _nearest_columns(has_data: Bools, years: Ints) -> Ints:
+    columns = np.empty(has_data.shape, np.int64)
+    for place in range(len(has_data)):
         for t, year in enumerate(years):
             best = t
-            for other in range(0 if rows[place, t] else len(years)):
-                nearer = not rows[place, best] or abs(years[other] - year) < abs(years[best] - year)
-                if rows[place, other] and nearer:
+            for other in range(0 if has_data[place, t] else len(years)):
+                nearer = abs(years[other] - year) < abs(years[best] - year)
+                if has_data[place, other] and (nearer or not has_data[place, best]):
                     best = other
-            value[place, t] = sums[place, best] / rows[place, best]
-            counts[place, t], lag[place, t] = rows[place, best], years[best] - year
-    return value, counts, lag
+            columns[place, t] = best
+    return columns
 
 
 class Members(NamedTuple):
@@ -95,8 +103,10 @@ def fill(near: Neighbours, members: Members, series: Series, column: Ints) -> In
             position[place], lag, rows = -1, series.lag[place, t], series.rows[place, t]
             same &= near.place[target, i] == place and near.taper[target, i] == tapers[i]
             same &= near.lag[target, i] == lag and near.rows[target, i] == rows
+            same &= near.own_variance[target, i] == series.own_variance[place, t]
             near.place[target, i], near.taper[target, i] = place, tapers[i]
             near.lag[target, i], near.rows[target, i] = lag, rows
+            near.own_variance[target, i] = series.own_variance[place, t]
             near.value[target, i] = series.value[place, t]
         changed[count] = target
         count += not same
@@ -105,7 +115,10 @@ def fill(near: Neighbours, members: Members, series: Series, column: Ints) -> In
 
 @kernel
 def _tapers(distance: Floats, nearest: Floats, reach: Floats, weight: Floats) -> Floats:
-    """1 near the target, and 0 at `reach`. Depth counts from the nearest place, for holes' sake."""
+    """Give each neighbour a taper, which is 1 near the target and falls to 0 at `reach`.
+
+    The fall takes a share of the distance from the nearest place, so that it also fits a hole.
+    """
     tapers = np.zeros(distance.shape)
     for target in range(len(distance)):
         depth = _TAPER * (reach[target] - nearest[target])
@@ -123,22 +136,28 @@ class Sites:
 
     places: Floats
     series: Series
-    lot: Floats
+    is_precise: Bools
+    """Whether each place has a precise value in each year."""
+    thinning_draw: Floats
     """A number in [0, 1) for each place, which decides whether thinned sets have it."""
 
     @cached_property
     def means(self) -> Floats:
-        """Of each place over its years with data."""
-        return np.asarray(self.series.value.mean(axis=1, where=self.series.lag == 0))
+        """The mean of each place over its years with data, of which a rough one counts for less."""
+        value, _, own_variance, lag = self.series
+        weights = (lag == 0) / (1 + own_variance)  # The values have about unit variance.
+        return np.asarray(np.average(value, axis=1, weights=weights))
 
     @cached_property
     def _trees(self) -> dict[object, tuple[NeighbourTree, Ints]]:
         return {}
 
     def search(self, at: Floats, k: int, share: float = 1.0, year: int = -1) -> tuple[Ints, Floats]:
-        """The nearest of a share of the places, or of those with data in a year's column."""
+        """Find the nearest of a share of the places, or of those precise in a year's column."""
         if (share, year) not in self._trees:
-            own = np.flatnonzero(self.lot < share if year < 0 else self.series.lag[:, year] == 0)
+            own = np.flatnonzero(
+                self.thinning_draw < share if year < 0 else self.is_precise[:, year]
+            )
             self._trees[share, year] = NeighbourTree.of(*self.places[own].T), np.append(own, -1)
         tree, own = self._trees[share, year]
         found, distance = tree.nearest(at[:, 0], at[:, 1], k)
@@ -146,11 +165,13 @@ class Sites:
 
 
 class Neighbourhoods:
-    """Those of some targets, year by year."""
+    """The neighbours of some targets, year by year."""
 
-    def __init__(self, sites: Sites, at: Floats, nearest: int, *, all_sets: bool = False) -> None:
+    def __init__(
+        self, sites: Sites, at: Floats, nearest: int, of_the_year: int, *, all_sets: bool = False
+    ) -> None:
         """With `all_sets`, `reach` also covers what more data could make a target need."""
-        self.sites, self.at = sites, at
+        self.sites, self.at, self._of_the_year = sites, at, of_the_year
         place, distance = sites.search(at, nearest + 1)
         self.nearest, self.radius = distance[:, 0].copy(), distance[:, -1].copy()
         self.reach = self.radius.copy()
@@ -168,10 +189,10 @@ class Neighbourhoods:
     def members(self, column: int) -> Members:
         sets, place = self._sets, self._sets[0].place
         # Where the nearest places include enough of the year, its own set would add nothing.
-        of_year = np.append(self.sites.series.lag[:, column] == 0, False)
-        some = np.flatnonzero(of_year[place].sum(axis=1) <= OF_THE_YEAR)
+        of_year = np.append(self.sites.is_precise[:, column], False)
+        some = np.flatnonzero(of_year[place].sum(axis=1) <= self._of_the_year)
         if len(some):
-            place, distance = self.sites.search(self.at[some], OF_THE_YEAR + 1, year=column)
+            place, distance = self.sites.search(self.at[some], self._of_the_year + 1, year=column)
             reach = np.minimum(distance[:, -1], _FURTHEST_OF_THE_YEAR * self.radius[some])
             own = self._spread(some, place, distance, self.nearest[some], reach, np.ones(len(some)))
             sets = [*sets, own]
@@ -186,7 +207,7 @@ class Neighbourhoods:
         reach: Floats,
         weight: Floats,
     ) -> Members:
-        """A set that only some targets have."""
+        """Widen a set that only some targets have to all of them, with tapers of 0."""
         shape = (len(self.at), place.shape[1])
         members = Members(np.zeros(shape, np.int64), np.zeros(shape))
         members.place[some], members.taper[some] = place, _tapers(distance, nearest, reach, weight)

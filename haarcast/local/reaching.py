@@ -4,14 +4,14 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
-from haarcast.arrays import Floats
+from haarcast.arrays import Bools, Floats
 from haarcast.local.model import Plane
 from haarcast.observations import Observations
 from haarcast.quadtree.tiles import Box
 
 
 def rows_beyond(
-    read: Callable[[Box], Iterable[Observations]],
+    read: Callable[[Box], Iterable[tuple[Observations, Bools]]],
     seen: Box,
     step: float,
     plane: Plane,
@@ -19,18 +19,19 @@ def rows_beyond(
     y: Floats,
     reach: Floats,
 ) -> tuple[Iterator[Observations], Box]:
-    """Those of the next ring around `seen` that the targets may need, and the box then seen.
+    """Read the rows of the next ring around `seen` that the targets may need, and its box.
 
-    A place among the nearest of all the data is among the nearest of any batch that has it. So
-    each batch is thinned alone, and a ring through a city takes little memory.
+    `read` gives batches of rows, and which of them are precise. A place among the nearest of all
+    the data is among the nearest of any batch that has it. So each batch is thinned alone, and a
+    ring through a city takes little memory.
     """
     needed = Box(*(np.min(c - reach) for c in (x, y)), *(np.max(c + reach) for c in (x, y)))
     width = min(seen.east - seen.west, seen.north - seen.south, plane.domain.side)
     wider = seen.widened(max(step, width) / 2)
 
     def thinned() -> Iterator[Observations]:
-        for rows in read(wider.within(needed.widened(1e-9 * step))):
-            if len(new := rows.select(~seen.holds(rows.x, rows.y))):
-                yield new.select(plane.may_be_neighbours(new, x, y))
+        for rows, precise in read(wider.within(needed.widened(1e-9 * step))):
+            if len(new := rows.select(outside := ~seen.holds(rows.x, rows.y))):
+                yield new.select(plane.may_be_neighbours(new, precise[outside], x, y))
 
     return thinned(), wider

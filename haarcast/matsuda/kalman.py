@@ -14,7 +14,7 @@ import numpy as np
 
 from haarcast._kernels.compiling import kernel, subkernel
 from haarcast.arrays import Floats, Ints
-from haarcast.matsuda.basis import (
+from haarcast.haar.basis import (
     Cells,
     basis_values,
     gram,
@@ -23,7 +23,7 @@ from haarcast.matsuda.basis import (
     own_basis,
     rank,
 )
-from haarcast.matsuda.matrices import (
+from haarcast.haar.matrices import (
     ZERO,
     Matrix,
     Vector,

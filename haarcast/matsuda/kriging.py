@@ -7,7 +7,8 @@ import numpy as np
 
 from haarcast._kernels.compiling import kernel
 from haarcast.arrays import Floats, Ints
-from haarcast.matsuda.basis import Cells, basis_values, covering_cells, quadrant_at
+from haarcast.haar.basis import Cells, basis_values, covering_cells, quadrant_at
+from haarcast.haar.matrices import apply, dot, unpack, vector
 from haarcast.matsuda.kalman import (
     CellSeries,
     StateMoments,
@@ -15,7 +16,6 @@ from haarcast.matsuda.kalman import (
     collect_series,
     filter_and_smooth,
 )
-from haarcast.matsuda.matrices import apply, dot, unpack, vector
 from haarcast.matsuda.model import MatsudaModel
 from haarcast.observations import YearlySummary
 from haarcast.prediction import Prediction

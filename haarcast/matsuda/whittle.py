@@ -3,12 +3,12 @@
 import math
 from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
 
-from haarcast.arrays import Bools, Floats, Ints
-from haarcast.matsuda.basis import Cells
+from haarcast.arrays import Floats, Ints
+from haarcast.haar.basis import Cells
 from haarcast.matsuda.kalman import CellSeries, collect_series, deviance
 from haarcast.matsuda.model import RHO_LIMIT, TERMS, MatsudaModel, cell_terms, fourier_terms
 from haarcast.optimisation import (
@@ -21,11 +21,9 @@ from haarcast.optimisation import (
 )
 from haarcast.quadtree.domain import DEPTH
 from haarcast.quadtree.frames import cell_levels
-from haarcast.sampling import uniform_hash
 
 Surface = Literal["C", "d", "rho"]
 
-_ROWS_PER_LEVEL = 30_000
 _WAVE_PRIOR_SD = 0.5
 """Keeps a surface tame over the parts of the square that have no data."""
 
@@ -54,25 +52,6 @@ class MatsudaFit:
         terms = fourier_terms(u, v)
         value, slope = from_link(name, terms @ coefficients)
         return value, slope * np.sqrt((terms @ self.covariances[name] * terms).sum(axis=1))
-
-
-class CellSample(NamedTuple):
-    """A bounded sample of the wavelet coefficients of all years."""
-
-    cells: Cells
-    year: Ints
-    depth: int
-    """The finest level with signal."""
-
-
-def choose_depth(cells_by_level: Ints) -> int:
-    """One level above that with the most cells, below which most points are already alone."""
-    return max(int(np.argmax(cells_by_level)) - 1, 0)
-
-
-def in_sample(keys: Ints, cells_by_level: Ints) -> Bools:
-    """A bounded sample of each level. It goes by key, so a cell comes with all its years."""
-    return np.asarray(uniform_hash(keys) * cells_by_level[cell_levels(keys)] < _ROWS_PER_LEVEL)
 
 
 def fit_year(cells: Cells, depth: int, noise_depth: int = DEPTH) -> MatsudaFit:

@@ -1,11 +1,10 @@
-"""`method: ensemble`, the default: a sum of parts.
+"""`method: ensemble`, the default: the latent field as a sum of parts.
 
 They are a trend, the multiscale model averaged over frames and, where held-out rows say that
 they help, local kriging and a boosted correction. Each frame is one tree. A tile that has all
 the data solves whole trees and sends no messages.
 """
 
-import math
 from bisect import bisect_left
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -14,11 +13,23 @@ from typing import Self
 
 import numpy as np
 
+from haarcast import variance
 from haarcast.arrays import Floats
 from haarcast.calibration.calibrate import Calibration, calibrate
-from haarcast.calibration.levels import joint_law
-from haarcast.methods.ensemble_tile import EnsembleTile
-from haarcast.methods.interface import Fit, Messages, Method, Options, Survey, TileRows, Years
+from haarcast.calibration.frames import with_frames_for_averages, with_frames_needed
+from haarcast.calibration.joint_gains import joint_law
+from haarcast.joint_law import JointLaw
+from haarcast.methods.ensemble_tile import BoostablePrediction, EnsembleTile, ensemble_footprint
+from haarcast.methods.footprint import Footprint
+from haarcast.methods.interface import (
+    FitResult,
+    Messages,
+    Method,
+    Options,
+    TileRows,
+    TrainingData,
+    Years,
+)
 from haarcast.multiscale import subtrees
 from haarcast.multiscale.fitting import (
     MultiscaleFit,
@@ -26,23 +37,21 @@ from haarcast.multiscale.fitting import (
     in_order,
     multiscale_estimates,
 )
-from haarcast.multiscale.joint import JointLaw
+from haarcast.multiscale.forecast_fit import RECENT_YEARS, recent_years_differ, with_trends
 from haarcast.multiscale.later_years import extend, last_estimates, misfits
 from haarcast.multiscale.model import MultiscaleModel
-from haarcast.multiscale.outlook import RECENT_YEARS, law_has_changed, with_trends
 from haarcast.multiscale.passes import Totals
-from haarcast.multiscale.window import UNOBSERVED_YEARS, Window, plan_windows
+from haarcast.multiscale.priors import WindowPasses
+from haarcast.multiscale.whole_trees import whole_totals
+from haarcast.multiscale.window import Window, plan_windows
 from haarcast.observations import Observations, YearlySummary, merge_repeats
 from haarcast.optimisation import Estimate
-from haarcast.prediction import ErrorLaw, Prediction
+from haarcast.prediction import ErrorLaw, Prediction, join_predictions
 from haarcast.quadtree.tiles import Tile
-from haarcast.sampling import core_of
+from haarcast.sampling import subsample_of
 from haarcast.trend.boosting import lightgbm_problem
 from haarcast.trend.covariates import Covariate
 
-_TAIL_OF_THE_YEARLY_MEAN = 0.3
-_FEWEST_FRAMES = 4
-_VERY_MANY_SITES = 100_000
 _NO_REPEATS = (
     "Hardly any site has two values, so the default model cannot split the nugget into a site's "
     "own effect and measurement error. It takes it as error, which widens the interval for a "
@@ -63,49 +72,47 @@ class Ensemble(Method):
     label = "ensemble"
     title = "the default model"
     takes_covariates = True
-    margin = subtrees.MARGIN
+    takes_standard_errors = True
 
     multiscale: MultiscaleModel
     calibration: Calibration
 
     @classmethod
-    def fit(cls, survey: Survey, options: Options) -> Fit:
-        sample = survey.sample()
+    def fit(cls, data: TrainingData, options: Options) -> FitResult:
+        sample = data.sample()
 
         def fit_last(years: int) -> MultiscaleFit:
             return fit_multiscale(
-                sample.select(sample.year >= survey.summary.years[-years]),
-                survey.domain,
-                lambda effects: survey.summary_without(effects).select(slice(-years, None)),
+                sample.select(sample.year >= data.summary.years[-years]),
+                data.domain,
+                lambda effects: data.summary_without(effects).select(slice(-years, None)),
                 frame_count=options.frames,
                 seed=options.seed,
                 random_walk=options.dynamics == "random_walk",
             )
 
         @cache
-        def outlook() -> Fit | None:
-            fit, recent = whole, survey.summary.years[-RECENT_YEARS:]
-            enough = sample.select(sample.year >= recent[0]).has_two_places()
-            if len(survey.summary.years) > RECENT_YEARS and enough:
-                fit = own if law_has_changed(whole, own := fit_last(RECENT_YEARS)) else whole
-            fit = with_trends(fit)
-            return None if fit is whole else cls._calibrated(fit, survey.summary, options)
+        def for_forecasts() -> FitResult | None:
+            fit = with_trends(fit_last(RECENT_YEARS) if recent_years_differ(whole) else whole)
+            return None if fit is whole else cls._calibrated(fit, data.summary, options)
 
-        whole = fit_last(len(survey.summary.years))
-        return cls._calibrated(whole, survey.summary, options)._replace(outlook=outlook)
+        whole = fit_last(len(data.summary.years))
+        return replace(cls._calibrated(whole, data.summary, options), for_forecasts=for_forecasts)
 
     @classmethod
-    def _calibrated(cls, fit: MultiscaleFit, summary: YearlySummary, options: Options) -> Fit:
+    def _calibrated(cls, fit: MultiscaleFit, summary: YearlySummary, options: Options) -> FitResult:
         problem = lightgbm_problem() if fit.effects.slopes and options.boosting else None
-        switches = options.local_kriging, False if problem else options.boosting
-        model, calibration = calibrate(fit.model, fit.effects, fit.sample, fit.core, *switches)
-        model, years = _with_frames_needed(model, calibration), model.summary.years
+        boosting = False if problem else options.boosting
+        model, calibration = calibrate(fit, options.local_kriging, boosting)
+        local_weight = calibration.local.weight if calibration.local else None
+        model = with_frames_needed(model, calibration.share_of_frames, local_weight)
+        years = model.summary.years
         notices = {
             _NO_REPEATS: not fit.has_repeats,
             _RECENT_ONLY.format(years[0]): years != summary.years,
             _TRENDS: bool(model.profile.trend),
         }
-        return Fit(
+        return FitResult(
             cls(summary.select(slice(-len(years), None)), fit.effects, model, calibration),
             lambda: multiscale_estimates(replace(fit, model=model)) + calibration.estimates(model),
             fit.optimum.converged,
@@ -113,140 +120,100 @@ class Ensemble(Method):
             tuple(_parts_missed(options, calibration, fit, problem)),
         )
 
-    def extended(self, recent: Survey) -> Fit:
+    def extended(self, recent: TrainingData) -> FitResult:
         model = extend(self.multiscale, *self._recent_rows(recent))
         method = replace(self, summary=self.summary.extended(recent.summary), multiscale=model)
-        return Fit(method, lambda: last_estimates(model))
+        return FitResult(method, lambda: last_estimates(model))
 
-    def misfits(self, recent: Survey) -> list[str]:
+    def misfits(self, recent: TrainingData) -> list[str]:
         return list(misfits(self.multiscale, *self._recent_rows(recent)))
 
-    def _recent_rows(self, recent: Survey) -> tuple[Observations, YearlySummary]:
-        """An outlook may begin later than the survey does."""
+    def _recent_rows(self, recent: TrainingData) -> tuple[Observations, YearlySummary]:
+        """Give the sample's rows in this fit's years less the effects, and their summary."""
         own = slice(bisect_left(recent.summary.years, self.summary.years[0]), None)
         summary, sample = recent.summary_without(self.effects).select(own), recent.sample()
-        sample = sample.select(sample.year >= summary.years[0])
-        return self.effects.removed_from(core_of(in_order(sample), recent.domain)), summary
+        sample = in_order(sample.select(sample.year >= summary.years[0]))
+        return self.effects.removed_from(subsample_of(sample, recent.domain)), summary
 
     def filter(self, rows: TileRows) -> list[Messages]:
         if len(rows.tiles) == 1:
             return []
-        window = Window(self.multiscale, rows.years, rows.years)
-        residuals = merge_repeats(map(self.effects.removed_from, rows.batches(self.margin)))
-        sent = subtrees.filter_tile(window, *residuals, rows.tile, rows.tiles)
+        passes = WindowPasses(Window(self.multiscale, rows.years, rows.years))
+        batches = map(self.effects.removed_from, rows.batches(subtrees.MARGIN))
+        residuals = merge_repeats(batches, self.multiscale.weights)
+        sent = subtrees.filter_tile(passes, residuals, rows.tile, rows.tiles)
         return [Messages(*each) for each in sent]
 
     def smooth(self, tree: int, sums: Messages, tiles: tuple[Tile, ...], years: Years) -> Messages:
-        """The results of the windows stand side by side."""
+        """Smooth one tree's coarse cells. Returns one block of columns for each window of years."""
         cells = subtrees.coarse_cells(tuple(self.multiscale.frames), tiles)[tree]
-        windows = plan_windows(self.multiscale, years)
-        parts = [subtrees.smooth_coarse(window, tree, cells, *sums) for window in windows]
-        return Messages(cells, np.hstack(parts))
+        windows = map(WindowPasses, plan_windows(self.multiscale, years))
+        blocks = [subtrees.smooth_coarse(passes, tree, cells, *sums) for passes in windows]
+        return Messages(cells, np.hstack(blocks))
 
     def predict(
         self, rows: TileRows, coarse: Sequence[Messages], x: Floats, y: Floats, years: Years
     ) -> Prediction:
         tile = EnsembleTile(self.multiscale, self.calibration, self.effects, rows, x, y, years)
-        return Prediction.join([tile.predict(*each) for each in self._trees(tile, coarse)], axis=1)
+        return join_predictions([tile.predict(*each) for each in self._trees(tile, coarse)], axis=1)
 
     def _trees(
         self, tile: EnsembleTile, coarse: Sequence[Messages]
     ) -> Iterator[tuple[Window, Totals]]:
+        """Solve the trees for each window in turn, using up its block of the coarse messages."""
         for window in plan_windows(self.multiscale, tile.years):
+            passes, rows = WindowPasses(window), tile.residuals
             if not coarse:
-                yield window, window.totals(*tile.residuals, tile.x, tile.y, tile.rows.threads)
+                yield window, whole_totals(passes, rows, tile.x, tile.y, tile.rows.threads)
                 continue
-            yield window, subtrees.tile_totals(window, *tile.residuals, coarse, tile.x, tile.y)
+            yield window, subtrees.tile_totals(passes, rows, coarse, tile.x, tile.y)
             coarse = [
-                Messages(cell, numbers[:, sum(each.down_width for each in window.passes(tree)) :])
+                Messages(cell, numbers[:, sum(each.down_width for each in passes.of_frame(tree)) :])
                 for tree, (cell, numbers) in enumerate(coarse)
             ]
 
     def with_covariates(self, prediction: Prediction, design: Floats) -> Prediction:
-        linear = super().with_covariates(prediction, design)
-        if not (boosted := self.calibration.boosted) or prediction.context is None:
-            return linear
-        place, _ = wanted = np.nonzero(prediction.context[..., 0])
-        if not len(place):
-            return linear
-        context, mean = prediction.context[wanted], linear.mean.copy()
-        size, absorbed, known = context[:, 0], context[:, 1], context[:, 2:]
-        effect = self.effects.of(design)[place] / size
-        mean[wanted] += size * boosted.correction(design[place], known, effect, absorbed)
-        return linear._replace(mean=mean)
+        if not self.effects.slopes:
+            return prediction
+        linear, boosted = self.effects.of(design), self.calibration.boosted
+        shift = linear[:, None]
+        if boosted and isinstance(prediction, BoostablePrediction):
+            shift = shift + prediction.correction(boosted, design, linear)
+        return variance.with_effects(prediction, shift, self.effects.variance_of(design))
 
     def covariate_estimates(self, covariates: Sequence[Covariate]) -> dict[str, list[Estimate]]:
         boosted = self.calibration.boosted
         importances = {"boosting": boosted.importances(covariates)} if boosted else {}
-        return super().covariate_estimates(covariates) | importances
+        return {"covariates": self.effects.estimates(covariates)} | importances
 
-    def error_law(self, year: int) -> ErrorLaw:
-        """Breaks in the yearly mean are rare and large, so its share has heavy tails."""
-        model, law = self.multiscale, self.calibration.law
-        if year in self.summary.years or model.average is None:
-            return law
-        of_mean = model.average.yearly.infer(year)[1]
-        usual = min(self.calibration.factors.usual_variance, 1.0) + model.profile.noise
-        of_pattern = usual * (model.unit * model.scales_of(np.array(year))) ** 2
-        extra = max(_TAIL_OF_THE_YEARLY_MEAN - law.tail_weight, 0.0)
-        return ErrorLaw(law.tail_weight + extra * float(of_mean / (of_mean + of_pattern)) ** 2)
+    @property
+    def error_law(self) -> ErrorLaw:
+        return self.calibration.law
 
     def joint_law(self, used: Years, predicted: Years) -> JointLaw:
         return joint_law(Window(self.multiscale, used, predicted), self.calibration)
 
-    def for_averages(self) -> Self:
-        """The frames disagree in the detail, which very many sites average away."""
-        model = self.multiscale
-        if max(model.summary.counts) <= _VERY_MANY_SITES:
-            return self
-        few = min(model.frame_count, _FEWEST_FRAMES)
-        return replace(self, multiscale=replace(model, frame_count=few))
-
-    @property
-    def trees(self) -> int:
-        return self.multiscale.frame_count
-
     def years_used(self, year: int) -> Years:
         return plan_windows(self.multiscale, [year])[0].observed
 
-    @property
-    def smallest_tile(self) -> float:
-        return subtrees.smallest_tile(self.multiscale)
-
-    def bytes_per_row(self, used: int, predicted: int) -> int:
-        trees = super().bytes_per_row(used, max(predicted, UNOBSERVED_YEARS) + 1)
-        local, boosted = self.calibration.local, self.calibration.boosted
-        context = 16 * (boosted.width + 5) * (predicted + 1) if boosted else 0
-        return trees + (150 + 50 * used) * bool(local) + context
+    def for_averages(self) -> Self:
+        return replace(self, multiscale=with_frames_for_averages(self.multiscale))
 
     @property
-    def bytes_per_repeat(self) -> float:
-        return math.inf if self.calibration.boosted else 250 + 150 * bool(self.calibration.local)
+    def footprint(self) -> Footprint:
+        return ensemble_footprint(self.multiscale, self.calibration)
 
 
 def _parts_missed(
     options: Options, calibration: Calibration, fit: MultiscaleFit, problem: str | None
 ) -> Iterator[str]:
+    """Say why a part that was asked for is not in the model."""
     if options.local_kriging is True and not calibration.local:
         yield _TOO_FEW.format("local_kriging")
     if problem:
         yield _NO_LIGHTGBM.format(problem)
     elif options.boosting is True and not calibration.boosted:
         yield _TOO_FEW.format("boosting") if fit.effects.slopes else _NO_COVARIATES
-
-
-def _with_frames_needed(model: MultiscaleModel, calibration: Calibration) -> MultiscaleModel:
-    """A map cannot show one frame's small cells among very many sites, so only the error counts.
-
-    In a single year, trees with little weight need few frames. Forecasts lean on them alone.
-    """
-    local, very_many = calibration.local, max(model.summary.counts) > _VERY_MANY_SITES
-    share = calibration.share_of_frames if very_many and not local else 1.0
-    if local and len(model.summary.years) == 1:
-        share = 2 * (1 - (local.site_weight + local.hole_weight) / 2) ** 2
-    frames = min(max(math.ceil(model.frame_count * share), _FEWEST_FRAMES), model.frame_count)
-    for_variances = (4 if frames > 12 else 2) if very_many else model.most_variance_frames
-    return replace(model, frame_count=frames, most_variance_frames=for_variances)
 
 
 METHOD = Ensemble

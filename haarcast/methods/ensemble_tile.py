@@ -1,31 +1,78 @@
 """The default method's parts, put together for the targets of one tile."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from haarcast.arrays import Floats, Ints
-from haarcast.calibration.blending import LocalPart, blend_variances, fade_roughness
+from haarcast import variance
+from haarcast.arrays import Bools, Floats, Ints
+from haarcast.calibration.blending import LocalPart
 from haarcast.calibration.calibrate import Calibration
-from haarcast.local.model import Kriged
-from haarcast.local.reaching import rows_beyond
+from haarcast.methods.ensemble_neighbours import FromNeighbours, NeighbourSearch
+from haarcast.methods.footprint import Footprint
 from haarcast.methods.interface import TileRows, Years
 from haarcast.multiscale.model import MultiscaleModel
+from haarcast.multiscale.panels import sum_by_entry
 from haarcast.multiscale.passes import Totals
-from haarcast.multiscale.subtrees import MARGIN
-from haarcast.multiscale.window import Components, Window
-from haarcast.observations import Observations, as_places, distinct, merge_repeats
-from haarcast.prediction import Prediction
-from haarcast.trend.boosting import surroundings
+from haarcast.multiscale.subtrees import MARGIN, smallest_tile
+from haarcast.multiscale.tree_predictions import TreePrediction, lasting_shares, tree_prediction
+from haarcast.multiscale.window import UNOBSERVED_YEARS, Window
+from haarcast.observations import Observations, as_places, distinct
+from haarcast.prediction import Prediction, join_predictions
+from haarcast.trend.boosting import Boosting
 from haarcast.trend.covariates import Effects
+from haarcast.trend.features import Surroundings, features
+from haarcast.variance import VarianceTerms
 
+YEARS_OF_A_HISTORY = 2
+"""At a site with data in this many years the trees stand alone, as only they learn its effect."""
 _CHUNK = 8192
 """Targets to finish at a time, which bounds the temporary arrays."""
 
 
+@dataclass(frozen=True, kw_only=True)
+class BoostablePrediction(Prediction):
+    """A prediction with all that its boosted correction needs, but for the covariates."""
+
+    unit: Floats
+    """The size of a correction of 1 in the values' units, or 0 where none applies."""
+    absorbed: Floats
+    """At a site with data, the share of its own rows' correction that the surface has taken up."""
+    pattern: Floats
+    year: Ints
+    nearest_distance: Floats
+    furthest_distance: Floats
+    mean_value: Floats
+    mean_covariates: Floats
+    nearest_covariates: Floats
+
+    def correction(self, boosting: Boosting, design: Floats, linear: Floats) -> Floats:
+        """Give the correction for each place's covariates, whose effect is `linear`."""
+        place, _ = wanted = np.nonzero(self.unit)
+        own, design, linear = self.select(*wanted), design[place], linear[place]
+        found, site = own._boosted(boosting, design, linear), np.flatnonzero(own.absorbed)
+        at_site, its_design = own.select(site), design[site]
+        its_design[:, list(boosting.numeric)] = at_site.nearest_covariates
+        found[site] -= at_site.absorbed * at_site._boosted(boosting, its_design, linear[site])
+        correction = np.zeros(self.mean.shape)
+        correction[wanted] = found
+        return correction
+
+    def _boosted(self, boosting: Boosting, design: Floats, linear: Floats) -> Floats:
+        """Apply the boosted trees to a flat selection of the places and years."""
+        if not len(design):
+            return np.zeros(0)
+        around = Surroundings._make(getattr(self, name) for name in Surroundings._fields)
+        known = around, self.pattern, linear / self.unit, self.year
+        return self.unit * boosting.correction(features(design, boosting.numeric, *known))
+
+
 @dataclass(frozen=True)
 class EnsembleTile:
+    """Distinct targets that a tile owns, and the rows that predict them."""
+
     model: MultiscaleModel
     calibration: Calibration
     effects: Effects
@@ -35,132 +82,116 @@ class EnsembleTile:
     years: Years
 
     @cached_property
-    def residuals(self) -> tuple[Observations, Floats]:
-        """The tile's rows less the linear effects, merged, and how many each stands for."""
-        batches = map(self.effects.removed_from, self.rows.batches(MARGIN))
-        return merge_repeats(batches, self._numeric)
+    def residuals(self) -> Observations:
+        """The tile's rows less the linear effects, with those at one place and year merged."""
+        return self._search.residuals(self.rows.batches(MARGIN))
 
     def predict(self, window: Window, totals: Totals) -> Prediction:
-        chunks = np.array_split(np.arange(len(self.x)), len(self.x) // _CHUNK + 1)
-        parts = [self._predict(window, Totals._make(a[own] for a in totals), own) for own in chunks]
-        return Prediction.join(parts, axis=0)
+        """Finish a window's prediction from the sums over its trees."""
+        yearly_mean, of_yearly_mean = self.model.yearly_means(window.predicted)
+        units, parts = self.model.units_of(np.array(window.predicted)), []
+        for own in np.array_split(np.arange(len(self.x)), len(self.x) // _CHUNK + 1):
+            latent = tree_prediction(window, Totals._make(each[own] for each in totals))
+            if local := self.calibration.local:
+                latent = self._with_local_kriging(window, latent, local, own)
+            calibrated = self.calibration.factors.applied(
+                latent.terms,
+                at_site=self._weight_at_targets[own].sum(axis=1)[:, None] > 0,
+                boosted=~self._has_history[own, None],
+            )
+            mean = yearly_mean + units * latent.pattern
+            part = variance.predictive(mean, calibrated, units, of_yearly_mean)
+            if self.calibration.boosted:
+                part = self._boostable(part, window, latent, own)
+            parts.append(part)
+        return join_predictions(parts, axis=0)
 
-    def _predict(self, window: Window, totals: Totals, own: Ints) -> Prediction:
-        trees, rows = window.components(totals), self._rows_at_targets[0][own, None]
-        whole, local = trees, self.calibration.local
-        if local and (kriged := self._neighbourly[0]):
-            whole = self._blended(window, trees, local, Kriged._make(a[own] for a in kriged), own)
-        in_space, in_time, noise = self.calibration.factors.of(
-            trees.in_space, whole.roughness, at_site=rows > 0
-        )
-        repeated = self._repeated[own, None]
-        inflation = noise / self.calibration.factors.unexplained
-        noise = np.where(repeated, inflation, noise)
-        level, size = window.levels, self.model.unit * window.predicted_scales
-        surface = level.variance + size**2 * (in_space * whole.in_space + in_time * whole.in_time)
-        mean = level.mean + size * whole.mean
-        prediction = Prediction(mean, surface, size**2 * noise * whole.noise, inflation)
-        if (around := self._neighbourly[1]) is None:
-            return prediction
-        absorbed = np.minimum(rows * trees.in_space / trees.noise, 1.0)
-        by_year = np.broadcast_arrays(size * ~repeated, absorbed, whole.mean, window.predicted)
-        by_place = np.broadcast_to(around[own, None], (*mean.shape, around.shape[1]))
-        return prediction._replace(context=np.dstack([*by_year, by_place]))
+    def _with_local_kriging(
+        self, window: Window, trees: TreePrediction, local: LocalPart, own: Ints
+    ) -> TreePrediction:
+        """Blend local kriging into the trees' prediction.
 
-    def _blended(
-        self, window: Window, trees: Components, local: LocalPart, kriged: Kriged, own: Ints
-    ) -> Components:
-        """A year without data keeps as much of the nearest year's change as its pattern lasts."""
-        column = np.searchsorted(self._kriged_years, window.nearest_years)
-        weight = (local.weights(kriged.in_hole) * self._kriging_applies[own])[:, None]
-        gain = self.model.surface_gains(self._kriged_years[column])
-        change = weight * (gain * kriged.mean[:, column] - trees.nearest_mean) * window.lasting
-        variances = trees.in_space, trees.noise, kriged.variance[:, column]
-        surface, noise = blend_variances(weight, *variances, local.model.covariance.nugget)
-        kept = window.lasting**2
+        A year without data keeps as much of the nearest year's change as that year's detail lasts.
+        """
+        found, years = self._from_neighbours, window.nearest_years[window.predicted_columns]
+        entries = np.ix_(own, np.searchsorted(self._search.years, years))
+        weight, lasting = local.weight * self._kriging_applies[own, None], lasting_shares(window)
+        kriged = self.model.surface_gains(years) * found.mean[entries]
+        nugget = local.model.covariance.nugget
         return trees._replace(
-            mean=trees.mean + change,
-            in_space=kept * surface + (1 - kept) * trees.in_space,
-            noise=kept * noise + (1 - kept) * trees.noise,
-            roughness=fade_roughness(trees.roughness, weight, kriged.in_hole[:, None]),
+            pattern=trees.pattern + weight * lasting * (kriged - trees.nearest_pattern),
+            terms=variance.blended(trees.terms, found.variance[entries], nugget, weight, lasting),
+        )
+
+    def _boostable(
+        self, prediction: Prediction, window: Window, latent: TreePrediction, own: Ints
+    ) -> BoostablePrediction:
+        years, around = np.array(window.predicted), self._from_neighbours.around.select(own, None)
+        pattern, weight = latent.pattern, self._weight_at_targets[own].sum(axis=1, keepdims=True)
+        return BoostablePrediction(
+            **vars(prediction),
+            unit=self.model.units_of(years) * ~self._has_history[own, None],
+            absorbed=absorbed_share(latent.terms, weight),
+            pattern=pattern,
+            year=np.broadcast_to(years, pattern.shape),
+            **{
+                name: np.broadcast_to(each, (*pattern.shape, *each.shape[2:]))
+                for name, each in around._asdict().items()
+            },
         )
 
     @cached_property
-    def _rows_at_targets(self) -> tuple[Floats, Floats]:
-        """How many rows lie exactly at each target, and in how many years."""
-        data, counts = self.residuals
+    def _weight_at_targets(self) -> Floats:
+        """The weight of the rows that lie exactly at each target, shape (targets, years)."""
+        data, targets, years = self.residuals, len(self.x), len(self.rows.years)
         place = distinct(np.append(as_places(self.x, self.y), as_places(data.x, data.y)))[0]
-        targets, years = len(self.x), len(self.rows.years)
-        entry = place[targets:] * years + np.searchsorted(self.rows.years, data.year)
-        seen = np.bincount(entry.clip(max=targets * years), counts, targets * years + 1)
-        seen = seen[:-1].reshape(targets, years)
-        return seen.sum(axis=1), np.count_nonzero(seen, axis=1)
+        entry = place[targets:].clip(max=targets) * years + np.searchsorted(
+            self.rows.years, data.year
+        )
+        return sum_by_entry(entry, self.model.weights(data), (targets + 1, years))[:-1]
 
     @cached_property
-    def _repeated(self) -> np.ndarray:
-        """At a site with a history the trees stand alone, since only they learn its own effect."""
-        return self._rows_at_targets[1] > 1
+    def _has_history(self) -> Bools:
+        return np.asarray(np.count_nonzero(self._weight_at_targets, axis=1) >= YEARS_OF_A_HISTORY)
 
     @cached_property
     def _kriging_applies(self) -> Floats:
-        """From 1 to 0 over one side beyond the domain. Only the trees' variance grows out there."""
-        domain = self.model.domain
-        from_corner = np.array([self.x - domain.west, self.y - domain.south]) / domain.side
-        beyond = np.abs(from_corner - 0.5).max(axis=0) - 0.5
-        return np.asarray(np.clip(1 - beyond, 0.0, 1.0) * ~self._repeated)
-
-    @property
-    def _numeric(self) -> tuple[int, ...]:
-        return self.calibration.boosted.numeric if self.calibration.boosted else ()
+        """The share of local kriging's weight that each target gets."""
+        return np.asarray(near_the_domain(self.model, self.x, self.y) * ~self._has_history)
 
     @cached_property
-    def _kriged_years(self) -> Ints:
+    def _search(self) -> NeighbourSearch:
         summary = self.model.summary
-        return np.unique([summary.years[summary.nearest(year)] for year in self.years])
+        years = np.unique([summary.years[summary.nearest(year)] for year in self.years])
+        return NeighbourSearch(self.model, self.calibration, self.effects, self.rows, years)
 
     @cached_property
-    def _neighbourly(self) -> tuple[Kriged | None, Floats | None]:
-        """Local kriging and the covariates' surroundings, as all the data would give them."""
-        if not self.calibration.local and not self.calibration.boosted:
-            return None, None
-        shape = (len(self.x), len(self._kriged_years))
-        kriged = Kriged(np.zeros(shape), np.ones(shape), *np.zeros((2, len(self.x))))
-        boosted = self.calibration.boosted
-        around = np.zeros((len(self.x), boosted.width if boosted else 0))
-        todo, (data, counts) = np.flatnonzero(~self._repeated), self.residuals
-        box, plane = self.rows.tile.with_margin(MARGIN), self.calibration.plane(self.model)
-        reach = self._look(data, counts, todo, kriged, around, all_sets=False)
-        while len(todo := todo[~box.covers(self.x[todo], self.y[todo], reach, plane.domain)]):
-            x, y = self.x[todo], self.y[todo]
-            reach = self._look(data, counts, todo, kriged, around, all_sets=True)
-            more, box = rows_beyond(self.rows.read, box, self.rows.tile.side, plane, x, y, reach)
-            far, far_counts = merge_repeats(map(self.effects.removed_from, more), self._numeric)
-            data, counts = Observations.join([data, far]), np.append(counts, far_counts)
-            reach = self._look(data, counts, todo, kriged, around, all_sets=True)
-        return kriged, around if boosted else None
+    def _from_neighbours(self) -> FromNeighbours:
+        return self._search.run(self.residuals, self.x, self.y, np.flatnonzero(~self._has_history))
 
-    def _look(
-        self,
-        data: Observations,
-        counts: Floats,
-        todo: Ints,
-        kriged: Kriged,
-        around: Floats,
-        *,
-        all_sets: bool,
-    ) -> Floats:
-        """Fill in some targets from the rows in hand. Returns how far each had to look."""
-        x, y, plane = self.x[todo], self.y[todo], self.calibration.plane(self.model)
-        reach = np.zeros(len(todo))
-        if self.calibration.boosted and len(todo):
-            places, at = plane.stretched(data.x, data.y), plane.stretched(x, y)
-            around[todo], reach = surroundings(places, self.model.departures(data), counts, at)
-        if (local := self.calibration.local) and len(todo):
-            sites = local.model.sites(self.model.surface_departures(data), counts, self.rows.years)
-            columns = np.searchsorted(self.rows.years, self._kriged_years)
-            found = local.model.predict(sites, x, y, columns, all_sets=all_sets)
-            for whole, part in zip(kriged, found, strict=True):
-                whole[todo] = part
-            reach = np.maximum(reach, found.reach)
-        # On a grid, a tied neighbour may lie on the box's very edge.
-        return reach * plane.longest * (1 + 1e-6)
+
+def absorbed_share(terms: VarianceTerms, weight: Floats) -> Floats:
+    """Give the kriging weight of a site's own rows, which is the surface's variance over theirs."""
+    return np.asarray(np.minimum(weight * terms.space / terms.noise, 1.0))
+
+
+def near_the_domain(model: MultiscaleModel, x: Floats, y: Floats) -> Floats:
+    """Fall from 1 to 0 over one side beyond the domain, where only the trees' variance grows."""
+    domain = model.domain
+    from_corner = np.array([x - domain.west, y - domain.south]) / domain.side
+    return np.asarray(np.clip(1.5 - np.abs(from_corner - 0.5).max(axis=0), 0.0, 1.0))
+
+
+def ensemble_footprint(model: MultiscaleModel, calibration: Calibration) -> Footprint:
+    """Size the memory of a tile: the trees' arrays, local kriging's, and the boosting's inputs."""
+    local, boosted = bool(calibration.local), calibration.boosted
+    of_boosting = 16 * (2 * len(boosted.numeric) + 8) if boosted else 0
+    return Footprint(
+        MARGIN,
+        smallest_tile(model),
+        model.frame_count,
+        bytes_per_place=300 + 25 * UNOBSERVED_YEARS + 150 * local + of_boosting,
+        bytes_per_year_used=50 + 60 * local,
+        bytes_per_year_predicted=50 + of_boosting,
+        bytes_per_repeat=math.inf if boosted else 250 + 150 * local,
+    )

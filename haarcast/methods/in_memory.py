@@ -8,17 +8,17 @@ from functools import cached_property, partial
 import numpy as np
 
 from haarcast.arrays import Floats
-from haarcast.matsuda.basis import transform_years
-from haarcast.matsuda.whittle import CellSample, choose_depth, in_sample
+from haarcast.haar.basis import transform_years
+from haarcast.haar.sample import CellSample, choose_depth, in_sample
 from haarcast.methods.interface import (
     YEARS_TO_EXTEND,
-    Fit,
+    FitResult,
     Options,
-    Span,
     TileRows,
+    YearGroup,
     Years,
+    group_years,
     method_named,
-    plan_spans,
 )
 from haarcast.observations import Observations, YearlySummary, as_places, distinct
 from haarcast.prediction import Prediction
@@ -30,12 +30,12 @@ from haarcast.trend.covariates import Effects
 
 
 @dataclass(frozen=True)
-class Table:
-    """Implements `Survey`."""
+class InMemoryData:
+    """Rows in memory, which a method can be fitted to and predict from. It is a `TrainingData`."""
 
     data: Observations
-    whole: "Table | None" = None
-    """That of which it has some years."""
+    whole: "InMemoryData | None" = None
+    """The data that these rows are some years of, whose domain they keep."""
 
     @cached_property
     def domain(self) -> Domain:
@@ -43,13 +43,23 @@ class Table:
 
     @cached_property
     def summary(self) -> YearlySummary:
-        return self.data.summary()
+        return self.data.summary(self._spread) if self.data.has_own_errors else self._plain_summary
 
     def summary_without(self, effects: Effects) -> YearlySummary:
-        return effects.removed_from(self.data).summary() if effects.slopes else self.summary
+        if not effects.slopes:
+            return self.summary
+        return effects.removed_from(self.data).summary(self._spread)
 
     def sample(self) -> Observations:
-        return sample_patches(self.data, self.domain, self.summary)
+        return sample_patches(self.data, self.domain, self._plain_summary)
+
+    @cached_property
+    def _plain_summary(self) -> YearlySummary:
+        return self.data.summary()
+
+    @cached_property
+    def _spread(self) -> float:
+        return self.sample().spread() if self.data.has_own_errors else np.inf
 
     def coefficients(self) -> CellSample:
         data, once = self.data, np.ones(len(self.data), np.int64)
@@ -60,7 +70,8 @@ class Table:
         chosen = in_sample(cells.key, by_level)
         return CellSample(cells.select(chosen), year[chosen], choose_depth(by_level))
 
-    def fit(self, options: Options) -> Fit:
+    def fit(self, options: Options) -> FitResult:
+        """Fit a method, and add any years after `options.through` one by one."""
         if not self.data.has_two_places():
             raise ValueError("the model needs two distinct places in at least one year")
         years, kind = self.summary.years, method_named(options.method)
@@ -72,22 +83,24 @@ class Table:
             fit = fit.extended(self._of(years[:end][-YEARS_TO_EXTEND:]))
         return fit
 
-    def _of(self, years: Years) -> "Table":
-        return Table(self.data.select(np.isin(self.data.year, years)), self)
+    def _of(self, years: Years) -> "InMemoryData":
+        return InMemoryData(self.data.select(np.isin(self.data.year, years)), self)
 
     def predict(
-        self, fit: Fit, x: Floats, y: Floats, years: Years
-    ) -> Iterator[tuple[Span, Prediction]]:
-        """Each place in each year, for average covariates, a span of years at a time."""
+        self, fit: FitResult, x: Floats, y: Floats, years: Years
+    ) -> Iterator[tuple[YearGroup, Prediction]]:
+        """Predict each place in each year for average covariates, a group of years at a time."""
         (place, x, y), tile = distinct(as_places(x, y)), Tile.at(self.domain)
-        for span in plan_spans(fit.method, fit.outlook_method, years):
+        for group in group_years(fit.method, fit.forecaster, years):
             method, rows = (
-                span.method,
-                TileRows(tile, (tile,), span.used, partial(self._read, span.used)),
+                group.method,
+                TileRows(tile, (tile,), group.used, partial(self._read, group.used)),
             )
             trees = enumerate(method.filter(rows))
-            coarse = [method.smooth(tree, sums, rows.tiles, span.predicted) for tree, sums in trees]
-            yield span, method.predict(rows, coarse, x, y, span.predicted).select(place)
+            coarse = [
+                method.smooth(tree, sums, rows.tiles, group.predicted) for tree, sums in trees
+            ]
+            yield group, method.predict(rows, coarse, x, y, group.predicted).select(place)
 
     def _read(self, years: Years, box: Box) -> list[Observations]:
         return [

@@ -6,19 +6,19 @@ the others, and `predict` combines that with the tile's own rows. The stages do 
 and Dask, and `in_memory` with one tile.
 """
 
-import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cache
 from importlib import import_module
 from itertools import groupby
 from typing import ClassVar, Literal, NamedTuple, Protocol, Self
 
 from haarcast.arrays import Floats, Ints
-from haarcast.matsuda.whittle import CellSample, Surface
+from haarcast.haar.sample import CellSample
+from haarcast.joint_law import JointLaw
 from haarcast.methods import METHODS, known_method
-from haarcast.multiscale.joint import JointLaw
+from haarcast.methods.footprint import Footprint
 from haarcast.observations import Observations, YearlySummary
 from haarcast.optimisation import Estimate
 from haarcast.prediction import ErrorLaw, Prediction
@@ -28,24 +28,28 @@ from haarcast.trend.covariates import Covariate, Effects
 
 Years = tuple[int, ...]
 """Distinct, and in order."""
+ParameterSurface = Callable[[Floats, Floats], tuple[Floats, Floats]]
+"""Gives a parameter and its standard error at points of the domain, taken as the unit square."""
 YEARS_TO_EXTEND = 6
-"""A later year is measured in a survey of this many years, of which it is the last."""
+"""A later year is added from the data of this many years, of which it is the last."""
 
 
 @dataclass(frozen=True)
 class Options:
+    """The user's choices, as `stages.fit` in the catalog describes them."""
+
     method: str = "ensemble"
     frames: int = 32
     seed: int = 0
     dynamics: Literal["ar1", "random_walk"] = "ar1"
-    surfaces: tuple[Surface, ...] = ()
+    surfaces: tuple[Literal["C", "d", "rho"], ...] = ()
     local_kriging: Literal["auto"] | bool = "auto"
     boosting: Literal["auto"] | bool = "auto"
     through: int | None = None
     """The last year that the parameters come from."""
 
 
-class Survey(Protocol):
+class TrainingData(Protocol):
     """What a fit may ask of the data. No reply grows with the rows."""
 
     @property
@@ -55,12 +59,13 @@ class Survey(Protocol):
     def summary(self) -> YearlySummary: ...
 
     def summary_without(self, effects: Effects) -> YearlySummary:
-        """Of all the values, less some covariates' effects."""
+        """Summarise all the values, less some covariates' effects."""
 
     def sample(self) -> Observations:
-        """The rows in the patches of `haarcast.sampling`; on small data, all of them."""
+        """Give the rows in the patches of `haarcast.sampling`; on small data, all of them."""
 
-    def coefficients(self) -> CellSample: ...
+    def coefficients(self) -> CellSample:
+        """Give a sample of the Haar wavelet coefficients."""
 
 
 class Messages(NamedTuple):
@@ -78,33 +83,40 @@ class TileRows(NamedTuple):
     """Those that cover the plane, this one included."""
     years: Years
     read: Callable[[Box], Iterable[Observations]]
-    """The rows of those years in any box, in batches. With several tiles, each is of one year."""
+    """Reads those years' rows in any box, in batches. With several tiles, each is of one year."""
     threads: int = 1
     """How many a prediction may use, each with a task's memory."""
 
     def batches(self, margin: float = 0.0) -> Iterable[Observations]:
-        """The rows in the tile, and within that share of its side."""
+        """Read the rows in the tile, and within that share of its side."""
         return self.read(self.tile.with_margin(margin))
 
 
-class Fit(NamedTuple):
+@dataclass(frozen=True)
+class FitResult:
+    """A fitted method, with what there is to report about the fit."""
+
     method: "Method"
     estimates: Callable[[], Sequence[Estimate]]
-    """Standard errors take time, so they wait until asked for."""
+    """Standard errors take time, so they wait until they are asked for."""
     converged: bool = True
     notices: tuple[str, ...] = ()
     """What a user of its results should know."""
     warnings: tuple[str, ...] = ()
     """What kept the method from doing its best."""
-    outlook: Callable[[], "Fit | None"] = lambda: None
-    """Another fit for the years after the last, if this one would forecast worse. It waits too."""
+    for_forecasts: Callable[[], "FitResult | None"] = lambda: None
+    """Gives another fit for the years after the last, if this one would forecast worse."""
+    surfaces: Mapping[str, ParameterSurface] = field(default_factory=dict)
+    """The parameters that vary over space."""
 
-    def outlook_method(self) -> "Method | None":
-        return fit.method if (fit := self.outlook()) else None
+    def forecaster(self) -> "Method | None":
+        """Give the method that takes this one's place after the last year, if there is one."""
+        return fit.method if (fit := self.for_forecasts()) else None
 
-    def extended(self, recent: Survey) -> "Fit":
-        outlook = cache(lambda: (fit := self.outlook()) and fit.extended(recent))
-        return self._replace(method=self.method.extended(recent).method, outlook=outlook)
+    def extended(self, recent: TrainingData) -> "FitResult":
+        """Add a year to both fits, as `Method.extended` does."""
+        ahead = cache(lambda: (fit := self.for_forecasts()) and fit.extended(recent))
+        return replace(self, method=self.method.extended(recent).method, for_forecasts=ahead)
 
 
 @dataclass(frozen=True)
@@ -116,103 +128,92 @@ class Method(ABC):
     title: ClassVar[str]
     """Its name in messages."""
     takes_covariates: ClassVar[bool] = False
-    """If not, it must ignore them."""
-    margin: ClassVar[float] = 0.0
-    """The share of its side that a tile must see beyond its edges."""
+    takes_standard_errors: ClassVar[bool] = False
+    """A method must ignore what it does not take, so that `validate` can still try it."""
 
     summary: YearlySummary
     effects: Effects
 
     @classmethod
     @abstractmethod
-    def fit(cls, survey: Survey, options: Options) -> Fit:
-        """Some year of the data has two distinct places."""
+    def fit(cls, data: TrainingData, options: Options) -> FitResult:
+        """Estimate the parameters. Some year of the data has two distinct places."""
 
-    def extended(self, recent: Survey) -> "Fit":
-        """With one more year, the survey's last, under the same parameters.
+    def extended(self, recent: TrainingData) -> FitResult:
+        """Add the last year of some recent data, under the same parameters.
 
         No prediction may change unless its `years_used` do. The estimates are that year's own.
         """
-        return Fit(replace(self, summary=self.summary.extended(recent.summary)), list)
+        return FitResult(replace(self, summary=self.summary.extended(recent.summary)), list)
 
-    def misfits(self, recent: Survey) -> list[str]:
-        """The ways in which the year just added fits the parameters badly."""
+    def misfits(self, recent: TrainingData) -> list[str]:
+        """List the ways in which the year just added fits the parameters badly."""
         return []
 
     def filter(self, rows: TileRows) -> list[Messages]:
-        """What a tile tells each tree. Rows in the margin are another tile's to tell."""
+        """Give what a tile tells each tree. Rows in the margin are another tile's to tell."""
         return []
 
     def smooth(self, tree: int, sums: Messages, tiles: tuple[Tile, ...], years: Years) -> Messages:
-        """What every tile must know of a tree to predict some years, from the tiles' sum."""
+        """Turn the sum of the tiles' messages into what each must know to predict some years."""
         return sums
 
     @abstractmethod
     def predict(
         self, rows: TileRows, coarse: Sequence[Messages], x: Floats, y: Floats, years: Years
     ) -> Prediction:
-        """For average covariates, at distinct places that the tile owns."""
+        """Predict for average covariates, at distinct places that the tile owns."""
 
     def with_covariates(self, prediction: Prediction, design: Floats) -> Prediction:
-        """Move a prediction to each place's own covariates, a row of `design`."""
-        return self.effects.added_to(prediction, design)
+        """Move a prediction to each place's own covariates, which are a row of `design`."""
+        return prediction
 
     def covariate_estimates(self, covariates: Sequence[Covariate]) -> dict[str, list[Estimate]]:
-        """By their `model` in `parameters`."""
-        return {"covariates": self.effects.estimates(covariates)}
+        """List what the covariates do, by the `model` that it has in `parameters`."""
+        return {}
 
-    def error_law(self, year: int) -> ErrorLaw:
+    @property
+    def error_law(self) -> ErrorLaw:
         return ErrorLaw()
 
     def joint_law(self, used: Years, predicted: Years) -> JointLaw | None:
-        """Without one, an area's interval is that of errors that all go the same way."""
-        return None
-
-    def for_averages(self) -> Self:
-        """A cheaper form that will do for means over areas, and can use the same messages."""
-        return self
-
-    @property
-    def trees(self) -> int | None:
-        """How many of the messages' trees it reads, if not all."""
+        """Give the joint law of the errors. Without one, an area's are taken to go the same way."""
         return None
 
     def years_used(self, year: int) -> Years:
-        """Those whose data predicts a year. Outside them it must be as for the nearest one."""
+        """List the years whose data predict a year. One without data uses the nearest one's."""
         return self.summary.years
 
-    @property
-    def smallest_tile(self) -> float:
-        return 0.0
-
-    def bytes_per_row(self, used: int, predicted: int) -> int:
-        """A bound on the memory for a row or target at a place of its own, given years."""
-        return 250 + 50 * (used + predicted)
+    def for_averages(self) -> Self:
+        """Give a cheaper form that will do for means over areas, and can use the same messages."""
+        return self
 
     @property
-    def bytes_per_repeat(self) -> float:
-        """The same for a further row at a place, if that is less."""
-        return math.inf
+    def footprint(self) -> Footprint:
+        return Footprint()
 
 
-class Span(NamedTuple):
+class YearGroup(NamedTuple):
     """Some years that one method predicts from the same years' data."""
 
     method: Method
-    is_outlook: bool
+    by_forecaster: bool
+    """Whether that is the method with its own fit for the years after the last."""
     used: Years
     predicted: Years
 
 
-def plan_spans(
-    method: Method, outlook: Callable[[], Method | None], years: Iterable[int]
-) -> list[Span]:
+def group_years(
+    method: Method, forecaster: Callable[[], Method | None], years: Iterable[int]
+) -> list[YearGroup]:
+    """Group the years to predict by the method and the data that predict them."""
+
     def source(year: int) -> tuple[bool, Years]:
-        other = outlook() if year > method.summary.years[-1] else None
+        other = forecaster() if year > method.summary.years[-1] else None
         return other is not None, (other or method).years_used(year)
 
     return [
-        Span((ahead and outlook()) or method, ahead, used, tuple(own))
+        YearGroup((ahead and forecaster()) or method, ahead, used, tuple(own))
         for (ahead, used), own in groupby(sorted(years), source)
     ]
 

@@ -6,16 +6,26 @@ of another is its count and mean in each year, which stand as one point in the t
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from haarcast.arrays import Floats, Ints
-from haarcast.matsuda.basis import transform_years
+from haarcast.haar.basis import transform_years
 from haarcast.matsuda.kriging import predict_years, smooth_in_batches
 from haarcast.matsuda.model import MatsudaModel
-from haarcast.matsuda.whittle import CellSample, MatsudaFit, fit_years
-from haarcast.methods.interface import Fit, Messages, Method, Options, Survey, TileRows, Years
+from haarcast.matsuda.whittle import fit_years
+from haarcast.methods.footprint import Footprint
+from haarcast.methods.interface import (
+    FitResult,
+    Messages,
+    Method,
+    Options,
+    TileRows,
+    TrainingData,
+    Years,
+)
 from haarcast.observations import merge_repeats
 from haarcast.prediction import Prediction
 from haarcast.quadtree.domain import Domain
@@ -23,13 +33,6 @@ from haarcast.quadtree.frames import Frame
 from haarcast.trend.covariates import Effects
 
 _STATES_IN_ANY_TASK = 20_000
-
-
-def fit_space_time(sample: CellSample, first_year: int, options: Options) -> MatsudaFit:
-    period, walk = sample.year - first_year, options.dynamics == "random_walk"
-    return fit_years(
-        sample.cells, period, sample.depth, surfaces=options.surfaces, random_walk=walk
-    )
 
 
 @dataclass(frozen=True)
@@ -41,17 +44,16 @@ class Paper(Method):
     model: MatsudaModel
 
     @classmethod
-    def fit(cls, survey: Survey, options: Options) -> Fit:
-        first_year = survey.summary.years[0]
-        return cls.fitted(survey, fit_space_time(survey.coefficients(), first_year, options))
-
-    @classmethod
-    def fitted(cls, survey: Survey, fit: MatsudaFit) -> Fit:
-        method = cls(survey.summary, Effects(), survey.domain, fit.model)
-        return Fit(method, lambda: fit.estimates, fit.converged)
+    def fit(cls, data: TrainingData, options: Options) -> FitResult:
+        cells, year, depth = data.coefficients()
+        period, walk = year - data.summary.years[0], options.dynamics == "random_walk"
+        fit = fit_years(cells, period, depth, surfaces=options.surfaces, random_walk=walk)
+        method = cls(data.summary, Effects(), data.domain, fit.model)
+        surfaces = {name: partial(fit.surface, name) for name in fit.covariances}
+        return FitResult(method, lambda: fit.estimates, fit.converged, surfaces=surfaces)
 
     def filter(self, rows: TileRows) -> list[Messages]:
-        """The code of one of the tile's points, with each year's count and then each sum."""
+        """Send the code of one of the tile's points, with each year's count and then each sum."""
         codes, year, values, counts = self._points(rows)
         column = np.searchsorted(rows.years, year)
         totals = [np.bincount(column, each, len(rows.years)) for each in (counts, counts * values)]
@@ -72,14 +74,20 @@ class Paper(Method):
         states, frame = (smoothed for _, smoothed in batches), Frame.of(self.domain)
         return predict_years(self.model, self.summary, frame, states, (x, y), years)
 
-    def bytes_per_row(self, used: int, predicted: int) -> int:
-        return 1000 + 50 * predicted
+    @property
+    def footprint(self) -> Footprint:
+        return Footprint(bytes_per_place=1000, bytes_per_year_used=0)
 
     def _points(self, rows: TileRows) -> tuple[Ints, Ints, Floats, Ints]:
-        """Codes, years, values and counts. Values are centred, so that sums keep their digits."""
-        data, counts = merge_repeats(rows.batches())
+        """Give codes, years, values and counts. Values are centred, so that sums keep digits."""
+        data = merge_repeats(rows.batches())
         centred = data.value - self.summary.means[0]
-        return self.domain.codes(data.x, data.y), data.year, centred, counts.astype(np.int64)
+        return (
+            self.domain.codes(data.x, data.y),
+            data.year,
+            centred,
+            data.count.round().astype(np.int64),
+        )
 
 
 METHOD = Paper

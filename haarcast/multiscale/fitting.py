@@ -1,24 +1,26 @@
-"""Fitting to a sample: the profile and covariates by likelihood."""
+"""Fitting the profile and the covariates' effects to a sample, by penalised likelihood."""
 
 import math
 from collections.abc import Callable
-from dataclasses import astuple, dataclass, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from haarcast.arrays import Floats
 from haarcast.multiscale.layout import OUTER_LEVELS, join_layouts, lay_out, random_frames
 from haarcast.multiscale.levels import choose_levels
-from haarcast.multiscale.likelihood import WindowLikelihood
+from haarcast.multiscale.likelihood import LeafRows, WindowLikelihood
 from haarcast.multiscale.model import FLOOR, MultiscaleModel
 from haarcast.multiscale.objective import Objective, Parametrisation
+from haarcast.multiscale.panels import bin_rows, sum_by_entry
 from haarcast.multiscale.passes import over_whole
+from haarcast.multiscale.priors import mean_pass
 from haarcast.multiscale.window import WINDOW_YEARS, Window, fitting_windows
-from haarcast.observations import Observations, YearlySummary, as_places
+from haarcast.observations import Observations, YearlySummary
 from haarcast.optimisation import Estimate, Optimum, information_at
 from haarcast.quadtree.domain import Domain
 from haarcast.quadtree.frames import Frame
-from haarcast.sampling import core_of
+from haarcast.sampling import subsample_of
 from haarcast.trend.covariates import Effects, least_squares, solve_effects, within_years
 
 _PLACES_IN_ALL_FRAMES = 5_000
@@ -35,8 +37,8 @@ class MultiscaleFit:
     objective: Objective
     optimum: Optimum
     sample: Observations
-    core: Observations
-    """Both less the covariates' effects."""
+    subsample: Observations
+    """The part of the sample that set the profile. Both are less the covariates' effects."""
     has_repeats: bool
     """Whether enough sites have several values to split the nugget."""
 
@@ -50,12 +52,15 @@ def fit_multiscale(
     seed: int,
     random_walk: bool = False,
 ) -> MultiscaleFit:
-    """`summarise` gives the yearly summary of all the data, less some covariates' effects."""
+    """Fit the profile and the effects in turn.
+
+    `summarise` gives the yearly summary of all the data, less some covariates' effects.
+    """
     sample = in_order(sample)
     effects = least_squares(sample)
     summary = summarise(effects)
-    core = core_of(sample, domain)
-    spacing_level, depth = choose_levels(core, domain)
+    subsample = subsample_of(sample, domain)
+    spacing_level, depth = choose_levels(subsample, domain)
     form = Parametrisation(depth, len(summary.years), random_walk=random_walk)
     unit = math.sqrt(np.average(summary.variances, weights=summary.counts))
     unit = unit or abs(summary.means[0]) * 1e-6 or 1.0
@@ -64,11 +69,11 @@ def fit_multiscale(
         domain, summary, unit, spacing_level, form.profile(point), frame_count, seed
     )
     if sample.covariates.size:
-        objective = objective_for(form, model, effects.removed_from(core))
+        objective = objective_for(form, model, effects.removed_from(subsample))
         point = objective.minimise(point).point
         effects = _generalised_least_squares(replace(model, profile=form.profile(point)), sample)
         model = replace(model, summary=summarise(effects))
-    residuals = effects.removed_from(core)
+    residuals = effects.removed_from(subsample)
     objective = objective_for(form, model, residuals)
     optimum = objective.minimise(point)
     model = replace(model, profile=objective.parametrisation.profile(optimum.point))
@@ -77,8 +82,13 @@ def fit_multiscale(
 
 
 def in_order(sample: Observations) -> Observations:
-    """By place and year, with one row where all values are equal, as they would show no noise."""
-    sample = sample.select(np.lexsort((sample.value, sample.year, sample.y, sample.x)))
+    """Sort a sample by place and year, so that the order of the source cannot matter."""
+    keys = sample.precision, sample.value, sample.year, sample.y, sample.x
+    return without_equal_values(sample.select(np.lexsort(keys)))
+
+
+def without_equal_values(sample: Observations) -> Observations:
+    """Keep one row where all of a place's values in a year are equal, as they show no noise."""
     moved = np.any([np.diff(each) != 0 for each in (sample.x, sample.y, sample.year)], axis=0)
     first, last = np.append(True, moved), np.append(moved, True)
     varies = sample.value[first] < sample.value[last]
@@ -86,10 +96,8 @@ def in_order(sample: Observations) -> Observations:
 
 
 def _has_repeats(objective: Objective) -> bool:
-    counts = (window.layout.counts for window in objective.windows)
-    return bool(
-        sum(each.sum() - len(each) for each in counts) >= _FEWEST_REPEATS * objective.frames
-    )
+    repeats = sum(each.rows_by_year.sum() - each.forest.leaves for each in objective.windows)
+    return bool(repeats >= _FEWEST_REPEATS * objective.frames)
 
 
 def _starting_point(form: Parametrisation, summary: YearlySummary) -> Floats:
@@ -103,12 +111,15 @@ def _starting_point(form: Parametrisation, summary: YearlySummary) -> Floats:
 
 
 def _rounded(values: Floats) -> Floats:
-    """The search magnifies rounding errors, so it is given numbers too coarse to carry any."""
+    """Drop the last digits, in which runs may differ and which the search would magnify."""
     return np.round(values * _STEPS_PER_UNIT) / _STEPS_PER_UNIT
 
 
 def fitting_frames(model: MultiscaleModel, sample: Observations) -> list[Frame]:
-    """Small samples get more frames, since there it matters where one frame's edges fall."""
+    """Choose the frames that the likelihood is averaged over.
+
+    Small samples get more, since there it matters where one frame's edges fall.
+    """
     places = 1 + np.count_nonzero((np.diff(sample.x) != 0) | (np.diff(sample.y) != 0))
     count = round(
         _PLACES_IN_ALL_FRAMES / places / math.ceil(len(model.summary.years) / WINDOW_YEARS)
@@ -117,15 +128,18 @@ def fitting_frames(model: MultiscaleModel, sample: Observations) -> list[Frame]:
 
 
 def likelihood_of(window: Window, sample: Observations, frames: list[Frame]) -> WindowLikelihood:
-    own = sample.select(np.isin(sample.year, window.observed))
-    column, departure = window.standardise(own.year, own.value)
-    departure, nowhere = _rounded(departure), own.x[:0]
-    panel, _ = window.panel_of(
-        own, column, departure, np.ones(len(own)), as_places(nowhere, nowhere)
+    """Set up the likelihood of a window's rows, summed over some frames."""
+    own, model = window.rows_of(sample), window.model
+    (panel, place), (column, departure) = (
+        bin_rows(window, own, own.x, own.y),
+        window.standardise(own),
     )
-    layout = join_layouts([lay_out(panel, frame, window.model.profile.depth) for frame in frames])
-    squares = len(frames) * np.bincount(column, departure**2, len(window.observed))
-    return WindowLikelihood(window.columns, layout, squares.astype(np.float64))
+    layout = join_layouts([lay_out(panel, frame, model.profile.depth) for frame in frames])
+    leaf = layout.leaf.reshape(len(frames), -1)[:, place].ravel()
+    fraction, exponent = np.frexp(1 / own.precision / model.unit**2)
+    numbers = np.tile([_rounded(departure), np.ldexp(_rounded(fraction), exponent)], len(frames))
+    rows = LeafRows(leaf, np.tile(column, len(frames)), *numbers)
+    return WindowLikelihood(window.columns, layout.forest, rows)
 
 
 def objective_for(form: Parametrisation, model: MultiscaleModel, sample: Observations) -> Objective:
@@ -135,31 +149,36 @@ def objective_for(form: Parametrisation, model: MultiscaleModel, sample: Observa
 
 
 def _generalised_least_squares(model: MultiscaleModel, sample: Observations) -> Effects:
-    """Windows are solved apart but share their sites, so their errors are taken to be alike."""
+    """Estimate the covariates' effects under the model's covariance.
+
+    Windows are solved apart but share their sites, so their errors are taken to be alike.
+    """
     frames, windows = fitting_frames(model, sample), fitting_windows(model, sample)
     products = sum(_whitened_products(window, sample, frames) for window in windows)
     return solve_effects(sample, np.asarray(products) / len(frames), len(windows))
 
 
 def _whitened_products(window: Window, sample: Observations, frames: list[Frame]) -> Floats:
-    """Z' S^-1 Z for Z = [X y]. S^-1 z is what the smoother leaves of z, over the noise."""
-    own = sample.select(np.isin(sample.year, window.observed))
-    panel, place = window.panel(own, own.x, own.y)
-    Z, column = within_years(own) / window.model.unit, np.searchsorted(window.observed, own.year)
-    smoother, left = window.means(0.0), len(frames) * Z
+    """Sum Z' S^-1 Z over the frames, for Z = [X y] and the rows' covariance S.
+
+    S^-1 z is what the smoother leaves of z, over the variance of each row's error.
+    """
+    own, model = window.rows_of(sample), window.model
+    (panel, place), weights = bin_rows(window, own, own.x, own.y), model.weights(own)
+    Z, column = within_years(own, weights) / model.unit, np.searchsorted(window.observed, own.year)
+    smoother, left = mean_pass(window), len(frames) * Z
     for frame in frames:
-        layout = lay_out(panel, frame, window.model.profile.depth)
-        entry = (layout.leaf[place], column)
+        layout = lay_out(panel, frame, model.profile.depth)
+        entry = layout.leaf[place] * len(window.observed) + column
         for term, z in enumerate(Z.T):
-            sums = np.zeros_like(layout.sums)
-            np.add.at(sums, entry, z)
-            left[:, term] -= over_whole(smoother, layout._replace(sums=sums))[entry]
-    products = Z.T @ (left / window.noise[column, None])
+            sums = sum_by_entry(entry, weights * z, layout.sums.shape)
+            left[:, term] -= over_whole(smoother, layout._replace(sums=sums)).ravel()[entry]
+    products = Z.T @ (left * (weights / window.noise[column])[:, None])
     return np.asarray(products + products.T) / 2
 
 
 def multiscale_estimates(fit: MultiscaleFit) -> list[Estimate]:
-    """Errors are posterior ones, by the delta method."""
+    """List the parameters, with posterior standard errors by the delta method."""
     form, point = fit.objective.parametrisation, fit.optimum.point
     labels, values = zip(*_reported(fit, point), strict=True)
     nudged = [
@@ -176,10 +195,7 @@ def multiscale_estimates(fit: MultiscaleFit) -> list[Estimate]:
         Estimate(name, value, float(error), at_floor and name == "sigma2", year, size)
         for (name, year, size), value, error in zip(labels, values, errors, strict=True)
     ]
-    if average := fit.model.average:
-        yearly = zip(*astuple(average.yearly)[:3], strict=True)
-        estimates += [Estimate("yearly_mean", m, e**0.5, year=year) for year, m, e in yearly]
-    return estimates
+    return estimates + (fit.model.average.yearly_mean.estimates() if fit.model.average else [])
 
 
 Label = tuple[str, int | None, float | None]
@@ -205,6 +221,6 @@ def _reported(fit: MultiscaleFit, point: Floats) -> list[tuple[Label, float]]:
 
 
 def _cell_sizes(model: MultiscaleModel) -> list[float]:
-    """The side of each inner level's cells, as a geometric mean over the frames."""
+    """Give the side of each inner level's cells, as a geometric mean over the frames."""
     levels = range(OUTER_LEVELS, model.profile.depth + 1)
     return [model.domain.side * 2.0 ** (OUTER_LEVELS - 0.5 - level) for level in levels]

@@ -4,52 +4,32 @@ It is the trees' posterior, averaged over a few frames. It depends on where the 
 on their values. An area's covariance goes up the trees with the data, so tiles can share it out.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from haarcast.arrays import Bools, Floats, Ints
+from haarcast.joint_law import Nodes, Sent, Terms
 from haarcast.multiscale.layout import OUTER_LEVELS, FramedPanel, Panel, lay_out
-from haarcast.multiscale.model import covariances_from, offset_covariances
+from haarcast.multiscale.panels import bin_rows
 from haarcast.multiscale.passes import Means, Variances, over_whole
-from haarcast.multiscale.posterior import Posterior, Terms
+from haarcast.multiscale.posterior import Posterior
+from haarcast.multiscale.priors import pass_with_offsets, pattern_covariances
 from haarcast.multiscale.subtrees import Subtrees, coarse_cells, coarse_layout
 from haarcast.multiscale.window import Window
-from haarcast.observations import Observations
+from haarcast.observations import Observations, merge_repeats
 from haarcast.quadtree.frames import Frame, cell_keys
 from haarcast.quadtree.tiles import Tile
 
-_MOST_SHARED = 0.999
-"""What is left keeps the covariances invertible."""
 _NUMBERS_AT_ONCE = 4_000_000
 
 
-class Nodes(NamedTuple):
-    """Places whose weighted sum stands for an area, in the order of the areas."""
-
-    x: Floats
-    y: Floats
-    area: Ints
-    weight: Floats
-    size: Floats
-    """The side of the square that each stands for; 0 if it stands for itself."""
-    spacing: Floats
-    """Of the sites around it."""
-
-
-class Sent(NamedTuple):
-    """What a tile hands to one frame's coarse levels. Cells are positions among those."""
-
-    cells: Ints
-    information: Floats
-    terms: Terms
-
-
 @dataclass(frozen=True)
-class JointLaw:
+class TreeJointLaw:
+    """The trees' joint law. It implements `haarcast.joint_law.JointLaw`."""
+
     window: Window
     gains: tuple[float, ...]
     """Multiply each inner level's variance, so that the trees err as the whole method does."""
@@ -57,8 +37,11 @@ class JointLaw:
 
     @property
     def years(self) -> tuple[int, ...]:
-        """Those of the covariances' rows: the years used and the years predicted."""
         return self.window.columns.years
+
+    @property
+    def predicted(self) -> tuple[int, ...]:
+        return self.window.predicted
 
     @property
     def frames(self) -> list[Frame]:
@@ -66,53 +49,38 @@ class JointLaw:
 
     @cached_property
     def of_yearly_means(self) -> Floats:
-        """The covariance that years without data add everywhere, in the values' units.
-
-        Within one gap, or beyond one end of the record, the errors add up like a random walk.
-        """
+        """Within one gap, or beyond one end of the record, errors add up like a random walk."""
         model = self.window.model
-        variance = Window(model, self.window.observed, self.years).levels.variance
+        variance = model.yearly_means(self.years)[1]
         gap = np.searchsorted(model.summary.years, self.years)
         return np.asarray(np.minimum.outer(variance, variance) * np.equal.outer(gap, gap))
 
     @cached_property
     def _offsets(self) -> Floats:
-        """Each level's covariance. Of a year without data, less what the yearly mean's counts."""
-        model, columns = self.window.model, self.window.columns
-        inner = offset_covariances(model.profile, columns)
-        outer = -np.diff(covariances_from(inner, columns), axis=0)[:OUTER_LEVELS]
-        K, seen = np.concatenate([outer, inner]), np.isin(self.years, self.window.observed)
-        shocks = np.zeros_like(K)
-        if not seen.all():
-            across = K[:, seen][:, :, ~seen]
-            foreseen = across.mT @ np.linalg.solve(K[:, seen][:, :, seen], across)
-            shocks[np.ix_(np.ones(len(K), np.bool_), ~seen, ~seen)] = (
-                K[:, ~seen][:, :, ~seen] - foreseen
-            )
-        shared = np.append(np.ones(OUTER_LEVELS), np.zeros(len(inner)))
-        shared[OUTER_LEVELS:] = model.average.shared if model.average else 0.0
-        gains = np.append(np.ones(OUTER_LEVELS), self.gains)[:, None, None]
-        K = gains * (K - shocks) + (1 - shared.clip(max=_MOST_SHARED))[:, None, None] * shocks
-        return np.asarray((K + K.mT) / 2)
+        return pattern_covariances(self.window, np.append(np.ones(OUTER_LEVELS), self.gains))
 
     @cached_property
     def _smoother(self) -> Means:
-        finer = np.cumsum(self._offsets[::-1], axis=0)[::-1]
-        smoother = self.window.smoother(np.concatenate([finer, np.zeros_like(finer[:1])]))
-        return Means(smoother.precision, smoother.variance_from, self.noise_gain * smoother.noise)
+        return pass_with_offsets(self.window, self._offsets, self._noise)
+
+    @property
+    def _noise(self) -> Floats:
+        return self.noise_gain * self.window.noise
+
+    def _weights(self, rows: Observations) -> Floats:
+        return self.window.model.weights(rows, self.noise_gain)
+
+    def merged(self, batches: Iterable[Observations]) -> Observations:
+        return merge_repeats(batches, self._weights)
 
     def _posterior(self, layout: FramedPanel, messages: Floats) -> Posterior:
         factors = self._smoother.up(layout, messages)
         return Posterior.of(layout.forest, self._smoother.precision, factors)
 
     def send(
-        self, data: Observations, counts: Floats, nodes: Nodes, tile: Tile, tiles: tuple[Tile, ...]
+        self, data: Observations, nodes: Nodes, tile: Tile, tiles: tuple[Tile, ...]
     ) -> tuple[Floats, list[Sent]]:
-        """A tile's share of each area's covariance, and what it leaves to each frame's `finish`.
-
-        The rows and the nodes include those in the tile's margin. Areas are numbered from 0.
-        """
-        panel, place = self.window.panel(data, nodes.x, nodes.y, counts)
+        panel, place = bin_rows(self.window, data, nodes.x, nodes.y, self.noise_gain)
         covariances = np.zeros((nodes.area.max(initial=-1) + 1, len(self.years), len(self.years)))
         owned, coarse = tile.owned.holds(panel.x, panel.y), coarse_cells(tuple(self.frames), tiles)
         sent = [
@@ -157,7 +125,6 @@ class JointLaw:
     def finish(
         self, frame: int, sent: Sequence[Sent], tiles: tuple[Tile, ...], areas: int
     ) -> Floats:
-        """One frame's coarse levels' share of each area's covariance."""
         coarse, years = coarse_cells(tuple(self.frames), tiles)[frame], len(self.years)
         layout, last = coarse_layout(coarse, years), len(coarse) - 1
         messages = np.zeros((layout.forest.messages, self._smoother.up_width))
@@ -171,18 +138,16 @@ class JointLaw:
 
     @property
     def _share(self) -> float:
-        """From one frame's covariance to its part of their average, in the values' units."""
+        """Turns one frame's covariance into its part of their average, in the values' units."""
         return self.window.model.unit**2 / len(self.frames)
 
     def draw(
         self, data: Observations, x: Floats, y: Floats, draws: int, rng: np.random.Generator
     ) -> Iterator[tuple[Floats, Floats]]:
-        """The errors at distinct places as two independent parts: the broad one and the detail.
-
-        Each part has shape (places, draws, years) and comes with its variance, (places, years).
-        Detail is what lies in cells without data that are smaller than the sites' spacing.
-        """
-        model, (panel, place) = self.window.model, self.window.panel(data, x, y)
+        model, (panel, place) = (
+            self.window.model,
+            bin_rows(self.window, data, x, y, self.noise_gain),
+        )
         parts = np.zeros((2, len(x), draws, len(self.years)))
         variances, smoother = np.zeros((2, len(x), len(self.years))), self._smoother
         spread = Variances(smoother.precision, smoother.variance_from, smoother.noise)
@@ -210,7 +175,7 @@ class JointLaw:
 
 
 def _roots(covariances: Floats) -> Floats:
-    """R with R'R equal to each."""
+    """Factor each covariance as R'R."""
     values, vectors = np.linalg.eigh(covariances)
     return np.asarray((vectors * np.sqrt(values.clip(0))[..., None, :]).mT)
 
@@ -223,7 +188,7 @@ def _add_by_key(keys: Ints, rows: Floats) -> tuple[Ints, Floats]:
 
 
 def _unseen_weights(nodes: Nodes, frame: Frame, first_empty: Ints, depth: int) -> Floats:
-    """Shape (areas, levels): the sum of the squared weights of the cells that have no data.
+    """Sum the squared weights of the cells that have no data, shape (areas, levels).
 
     A node stands for a square. Offsets far smaller than that average out of the true mean, so
     they are taken off. Those that the data resolve and the nodes skip are an error of the sum.

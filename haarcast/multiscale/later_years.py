@@ -4,14 +4,14 @@ A year is added from its own rows and those of a few years before, and changes n
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from itertools import islice
 
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from haarcast.multiscale.average import with_site_average
+from haarcast.multiscale.average import with_network_average
 from haarcast.multiscale.fitting import fit_multiscale, fitting_frames, likelihood_of
 from haarcast.multiscale.model import VAGUE, MultiscaleModel, Profile
 from haarcast.multiscale.window import Window
@@ -62,18 +62,21 @@ def _with_last_scale(model: MultiscaleModel, rows: Observations, years: tuple[in
 def _with_last_mean(
     model: MultiscaleModel, rows: Observations, summary: YearlySummary
 ) -> MultiscaleModel:
-    """The recent years' own site average, joined to the record where they overlap."""
+    """Measure the recent years' own average, and join it to the record where they overlap."""
     profile = replace(model.profile, scales=model.profile.scales[-len(summary.years) :])
     alone = replace(model, summary=summary, profile=profile, average=None, mean_variances=())
-    recent = with_site_average(alone, rows)
-    old, new = model.average, recent.average
+    recent = with_network_average(alone, rows)
+    old, new, year = model.average, recent.average, summary.years[-1]
     assert old
     assert new
-    yearly, carried = _joined(old.yearly, new.yearly), _joined(old.carried, new.carried)
-    model = replace(model, average=replace(old, yearly=yearly, carried=carried, drift=new.drift))
+    series = _joined(old.yearly_mean, new.yearly_mean)
+    past = {t: mean for t, mean in old.of_trees if t in old.yearly_mean.years}
+    gap = _gap(past, dict(new.of_trees))
+    of_trees = (*past.items(), *((t, mean + gap) for t, mean in new.of_trees if t >= year))
+    model = replace(model, average=replace(old, yearly_mean=series, of_trees=of_trees))
     if not recent.mean_variances:
         return model
-    mean = recent.summary.means[-1] + yearly.means[-1] - new.yearly.means[-1]
+    mean = recent.summary.means[-1] + series.means[-1] - new.yearly_mean.means[-1]
     prior = model.mean_variances or (VAGUE,) * len(model.summary.years)
     return replace(
         model,
@@ -82,13 +85,16 @@ def _with_last_mean(
     )
 
 
+def _gap(old: Mapping[int, float], new: Mapping[int, float]) -> float:
+    """Give the typical amount by which one series lies above another, in the years they share."""
+    return float(np.median([old[year] - new[year] for year in new if year in old] or 0.0))
+
+
 def _joined(old: YearlyMean, new: YearlyMean) -> YearlyMean:
-    known = dict(zip(old.years, old.means, strict=True))
-    gaps = [known[t] - mean for t, mean in zip(new.years, new.means, strict=True) if t in known]
     years = old.years + new.years[-1:]
     return YearlyMean(
         years,
-        (*old.means, new.means[-1] + float(np.median(gaps or 0.0))),
+        (*old.means, new.means[-1] + _gap(old.by_year, new.by_year)),
         old.errors + new.errors[-1:],
         new.recent if years[-len(new.years) :] == new.years else (),
         old.scales + new.scales[-1:],
@@ -96,22 +102,21 @@ def _joined(old: YearlyMean, new: YearlyMean) -> YearlyMean:
 
 
 def last_estimates(model: MultiscaleModel) -> list[Estimate]:
+    """List the scale and the mean of the year that `extend` has just added."""
     year = model.summary.years[-1]
-    estimates = [Estimate("scale", model.profile.scales[-1], np.nan, year=year)]
-    if model.average and (yearly := model.average.yearly).years[-1] == year:
-        mean, error = yearly.means[-1], yearly.errors[-1] ** 0.5
-        estimates.append(Estimate("yearly_mean", mean, error, year=year))
-    return estimates
+    means = model.average.yearly_mean.estimates() if model.average else []
+    scale = Estimate("scale", model.profile.scales[-1], np.nan, year=year)
+    return [scale, *(each for each in means if each.year == year)]
 
 
 def misfits(model: MultiscaleModel, rows: Observations, summary: YearlySummary) -> Iterator[str]:
-    """What is wrong with the year that `extend` has just added from the same arguments."""
+    """Say what is wrong with the year that `extend` has just added from the same arguments."""
     ratios = model.profile.scales[-1] / np.array(model.profile.scales[:-1])
     if ratios.min() > _UNUSUAL_SCALE:
         yield f"it varies {ratios.min():.3g} times as much as the wildest year before"
     if ratios.max() < 1 / _UNUSUAL_SCALE:
         yield f"it varies {ratios.max():.2g} times as much as the calmest year before"
-    year, yearly = summary.years[-1], model.average and model.average.yearly
+    year, yearly = summary.years[-1], model.average and model.average.yearly_mean
     if yearly and yearly.years[-1] == year:
         before = YearlyMean(yearly.years[:-1], yearly.means[:-1], yearly.errors[:-1])
         (mean, variance), found = before.infer(year), yearly.means[-1]
@@ -129,7 +134,7 @@ def misfits(model: MultiscaleModel, rows: Observations, summary: YearlySummary) 
 def _gain_alone(
     model: MultiscaleModel, rows: Observations, summary: YearlySummary, at: int
 ) -> float:
-    """The deviance for each row that a year's own fit saves, though it knows no earlier year."""
+    """Give the deviance for each row that a year's own fit saves, knowing no earlier year."""
     year, alone = summary.years[at], summary.select(slice(at, at + 1))
     own = replace(rows, covariates=rows.covariates[:, :0]).select(rows.year == year)
     if not own.has_two_places():

@@ -8,9 +8,10 @@ from scipy.linalg import block_diag
 from scipy.special import expit
 
 from haarcast.arrays import Floats, Ints
+from haarcast.multiscale.covariances import WindowYears, noise_variances, offset_parts
 from haarcast.multiscale.layout import OUTER_LEVELS
 from haarcast.multiscale.likelihood import Slopes, WindowLikelihood
-from haarcast.multiscale.model import FLOOR, Profile, WindowYears, noise_variances, offset_parts
+from haarcast.multiscale.model import FLOOR, Profile
 from haarcast.optimisation import Optimum, minimise_curved
 
 _RHO_LIMIT = 0.998
@@ -39,10 +40,11 @@ error is the cautious side, since a second value at a site then owes nothing to 
 
 
 class Parametrisation:
-    """Log variances and atanh rho are straight between knots on every second level.
+    """Turns a vector of free numbers into a profile, and gives the vector a weak prior.
 
-    Each curve has a last entry for the site's own offset. The prior makes a curve a random walk
-    over its knots, so that levels which the data cannot see follow their neighbours.
+    Log variances and atanh rho are straight between knots on every second level. Each curve has a
+    last entry for the site's own offset. The prior makes a curve a random walk over its knots, so
+    that levels which the data cannot see follow their neighbours.
     """
 
     def __init__(self, depth: int, years: int, *, random_walk: bool, trends: bool = False) -> None:
@@ -68,13 +70,16 @@ class Parametrisation:
         self.prior_mean, self.prior_precision = np.concatenate(means), block_diag(*precisions)
 
     def hold_scales_level(self) -> None:
-        """Scales that grow steadily can stand in for local trends, but forecast no change."""
+        """Forbid a steady rise or fall in the years' scales.
+
+        Such scales can stand in for local trends, but they forecast no change.
+        """
         scales = self.parts["scale"]
         line = np.linspace(-1.0, 1.0, scales.stop - scales.start)
         self.prior_precision[scales, scales] += np.outer(line, line) / (line @ line * _TILT_SD) ** 2
 
     def entries_for(self, columns: WindowYears) -> Ints:
-        """Those that a window depends on: all but the other years' scales."""
+        """List the entries that a window depends on: all but the other years' scales."""
         entries = np.arange(len(self.prior_mean))
         if "scale" not in self.parts:
             return entries
@@ -111,7 +116,7 @@ class Parametrisation:
         )
 
     def gradient(self, profile: Profile, columns: WindowYears, slopes: Slopes) -> Floats:
-        """The chain rule from a window's covariances back to the vector."""
+        """Carry a window's derivatives back to the vector, by the chain rule."""
         persistent, yearly = (
             each * slopes.by_covariance for each in offset_parts(profile, columns)
         )
@@ -139,7 +144,7 @@ class Parametrisation:
         return gradient
 
     def nugget_penalty(self, profile: Profile) -> tuple[float, Floats]:
-        """The charge for variance in the finest levels, and its gradient."""
+        """Give the charge for variance in the finest levels, and its gradient."""
         fine = np.arange(len(profile.yearly)) >= len(profile.yearly) - _FINE_LEVELS
         curves = {"yearly": np.array(profile.yearly) - FLOOR, "persistent": profile.persistent}
         nugget = profile.noise + sum(fine @ curve for curve in curves.values())
@@ -179,7 +184,7 @@ class Objective:
         return float(value), gradient
 
     def curvature(self, point: Floats) -> Floats:
-        """Doubled, since the ties between nodes that it ignores make full steps overshoot."""
+        """Approximate the Hessian. It is doubled, since full steps would otherwise overshoot."""
         form = self.parametrisation
         nudged = [form.profile(each) for each in point + _NUDGE * np.eye(len(point))]
         profile, total = form.profile(point), np.zeros((len(point), len(point)))
@@ -189,7 +194,11 @@ class Objective:
         return np.asarray(2 * total / self.frames + 4 * form.prior_precision)
 
     def minimise(self, start: Floats) -> Optimum:
-        """A large sample settles the predictions long before the last units of deviance are won."""
-        rows = sum(window.rows.sum() for window in self.windows) / self.frames
+        """Find the most probable profile.
+
+        A large sample settles the predictions long before the last units of deviance are won, so
+        its tolerance is looser.
+        """
+        rows = sum(window.rows_by_year.sum() for window in self.windows) / self.frames
         tolerance = float(np.clip((rows / _LARGE_SAMPLE) ** 2, 0.01, 1.0)) / 2
         return minimise_curved(self, self.curvature, start, tolerance)

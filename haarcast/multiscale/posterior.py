@@ -15,21 +15,16 @@ from haarcast._kernels.algebra import aligned, packed_size
 from haarcast._kernels.compiling import kernel, subkernel
 from haarcast._kernels.lanes import LANES, in_all_lanes, load, store
 from haarcast.arrays import Floats, Ints
+from haarcast.joint_law import Terms
 from haarcast.multiscale.forest import Forest
 from haarcast.quadtree.tree import NONE
 
 
-class Terms(NamedTuple):
-    """Weights on some nodes or cells, in the order of the sums that they belong to."""
-
-    area: Ints
-    at: Ints
-    weight: Floats
-    """Shape (terms, years, years), or (terms, 1, 1) for that multiple of the identity."""
-
-
 class Posterior(NamedTuple):
-    """Of the nodes above the targets. What lies above root r counts as node `len(parent) + r`."""
+    """The joint posterior of the nodes above the targets.
+
+    What lies above root r counts as node `len(parent) + r`.
+    """
 
     forest: Forest
     precision: Floats
@@ -45,16 +40,16 @@ class Posterior(NamedTuple):
         return cls(forest, precision, factors, slot)
 
     def informed(self, leaves: Ints) -> Ints:
-        """For each leaf, itself or the nearest node above it that has data."""
+        """Give, for each leaf, itself or the nearest node above it that has data."""
         above = self.forest.leaves + self.forest.parent[leaves]
         return np.where(self.slot[leaves] == NONE, above, leaves)
 
     def add_covariances(self, terms: Terms, covariances: Floats) -> Terms:
-        """Add each sum's, given what lies above the roots. Returns the weights left on those."""
+        """Add each sum's covariance given what is above the roots. Returns the weights on that."""
         return Terms._make(each.copy() for each in _sweep_weights(self, *terms, covariances))
 
     def draws(self, rng: np.random.Generator, sizes: list[int]) -> Iterator[Floats]:
-        """Batches of the nodes' errors, shape (nodes, draws, years), 0 where there is no data."""
+        """Draw the nodes' errors in batches of (nodes, draws, years), 0 where there is no data."""
         forest, years = self.forest, self.precision.shape[-1]
         nodes = np.flatnonzero(self.slot != NONE)
         L, (i, j) = np.zeros((len(nodes), years, years)), np.tril_indices(years)

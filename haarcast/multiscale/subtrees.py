@@ -18,8 +18,9 @@ from haarcast.arrays import Bools, Floats, Ints
 from haarcast.multiscale.forest import with_batches
 from haarcast.multiscale.layout import OUTER_LEVELS, FramedPanel, Panel, lay_out_subtrees
 from haarcast.multiscale.model import MultiscaleModel
+from haarcast.multiscale.panels import bin_rows
 from haarcast.multiscale.passes import Pass, Totals, over_whole
-from haarcast.multiscale.window import Window
+from haarcast.multiscale.priors import WindowPasses
 from haarcast.observations import Observations
 from haarcast.quadtree.domain import DEPTH
 from haarcast.quadtree.frames import Frame, cell_keys, cell_levels, unit_codes
@@ -33,13 +34,13 @@ _PLACES_PER_SWEEP = 4096
 
 
 def smallest_tile(model: MultiscaleModel) -> float:
-    """The side below which a margin could not hold even a leaf."""
+    """Give the side below which a margin could not hold even a leaf."""
     return math.sqrt(2) * model.domain.side * 2.0 ** (OUTER_LEVELS - model.profile.depth) / MARGIN
 
 
 @lru_cache(maxsize=4)
 def coarse_cells(frames: tuple[Frame, ...], tiles: tuple[Tile, ...]) -> list[Ints]:
-    """The sorted keys of each frame's coarse levels. Every tile asks, hence the cache."""
+    """List the sorted keys of each frame's coarse cells. Every tile asks, hence the cache."""
     return [_coarse_cells(frame, tiles) for frame in frames]
 
 
@@ -81,13 +82,13 @@ class Subtrees(NamedTuple):
         return cls(codes, order, *_cut(codes[order], coarse))
 
     def led(self, panel: Panel, owned: Bools) -> Bools:
-        """A subtree belongs to the tile that owns its westernmost place, and so to just one."""
+        """Say which subtrees are a tile's to send: those whose westernmost place it owns."""
         return owned[_westernmost(self.order, self.starts, panel.x, panel.y)]
 
     def layouts(
         self, panel: Panel, chosen: Bools, depth: int
     ) -> Iterator[tuple[FramedPanel, Ints, Ints]]:
-        """Some subtrees, a few at a time: their layout, their places and their parents."""
+        """Lay out some subtrees, a few at a time. Yields their layout, places and parents."""
         subtrees, sizes = np.flatnonzero(chosen), np.diff(self.starts)
         places = self.order[chosen.repeat(sizes)]
         ends = np.cumsum(sizes[subtrees])
@@ -148,22 +149,21 @@ def _westernmost(order: Ints, starts: Ints, x: Floats, y: Floats) -> Ints:
 
 
 def filter_tile(
-    window: Window, data: Observations, counts: Floats, tile: Tile, tiles: tuple[Tile, ...]
+    passes: WindowPasses, data: Observations, tile: Tile, tiles: tuple[Tile, ...]
 ) -> Iterator[tuple[Ints, Floats]]:
-    """For each frame, the coarse cells that a tile's subtrees hang from, and their messages."""
-    model, nowhere = window.model, np.empty(0)
-    panel, _ = window.panel(data, nowhere, nowhere, counts)
+    """Yield each frame's coarse cells that a tile's subtrees hang from, and their messages."""
+    model, (panel, _) = passes.window.model, bin_rows(passes.window, data)
     owned = tile.owned.holds(panel.x, panel.y)
     for index, coarse in enumerate(coarse_cells(tuple(model.frames), tiles)):
-        subtrees, passes = Subtrees.of(panel, model.frames[index], coarse), window.passes(index)
-        parents, messages = _send_up(panel, owned, subtrees, passes, model.profile.depth)
+        subtrees, own = Subtrees.of(panel, model.frames[index], coarse), passes.of_frame(index)
+        parents, messages = _send_up(panel, owned, subtrees, own, model.profile.depth)
         yield coarse[parents], messages
 
 
 def _send_up(
     panel: Panel, owned: Bools, subtrees: Subtrees, passes: Sequence[Pass], depth: int
 ) -> tuple[Ints, Floats]:
-    """What a tile's subtrees send to the coarse cells: their positions, and a message for each."""
+    """Pass up a tile's subtrees. Returns the coarse cells they reach, and a message for each."""
     chosen = subtrees.led(panel, owned)
     parents, row = np.unique(subtrees.parent[chosen], return_inverse=True)
     sent = [np.empty((0, sum(quantity.up_width for quantity in passes)))]
@@ -178,7 +178,7 @@ def _send_up(
 
 
 def coarse_layout(coarse: Ints, years: int) -> FramedPanel:
-    """The coarse levels as a tree without leaves, whose nodes are the cells in reverse."""
+    """Lay out the coarse levels as a tree without leaves, whose nodes are the cells in reverse."""
     levels, size = cell_levels(coarse)[::-1].copy(), len(coarse)
     parent = size - 1 - np.searchsorted(coarse, coarse[::-1] >> 2)
     parent[-1] = size
@@ -186,18 +186,20 @@ def coarse_layout(coarse: Ints, years: int) -> FramedPanel:
     return FramedPanel(with_batches(0, 1, levels, levels, parent), parent[:0], nothing, nothing)
 
 
-def smooth_coarse(window: Window, frame: int, coarse: Ints, cells: Ints, sums: Floats) -> Floats:
-    """From the tiles' messages to some cells to what comes down, a row for each coarse cell.
+def smooth_coarse(
+    passes: WindowPasses, frame: int, coarse: Ints, cells: Ints, sums: Floats
+) -> Floats:
+    """Solve one frame's coarse levels from the tiles' messages. Returns a row for each cell.
 
     The messages are about the window's years with data, so they serve any years to predict.
     """
-    passes, years = window.passes(frame), len(window.noise)
+    window, own = passes.window, passes.of_frame(frame)
     observed = np.searchsorted(window.columns.years, window.observed)
-    layout, size = coarse_layout(coarse, years), len(coarse)
-    positions = [quantity.positions_of(observed) for quantity in passes]
+    layout, size = coarse_layout(coarse, len(window.noise)), len(coarse)
+    positions = [quantity.positions_of(observed) for quantity in own]
     rows, results = size - 1 - np.searchsorted(coarse, cells), []
     parts = _split(sums, [len(each) for each in positions])
-    for quantity, columns, part in zip(passes, positions, parts, strict=True):
+    for quantity, columns, part in zip(own, positions, parts, strict=True):
         messages = np.zeros((size + 1, quantity.up_width))
         messages[np.ix_(rows, columns)] = part
         results.append(np.zeros((size + 1, quantity.down_width)))
@@ -206,21 +208,21 @@ def smooth_coarse(window: Window, frame: int, coarse: Ints, cells: Ints, sums: F
 
 
 def tile_totals(
-    window: Window,
+    passes: WindowPasses,
     data: Observations,
-    counts: Floats,
     coarse: Sequence[tuple[Ints, Floats]],
     x: Floats,
     y: Floats,
 ) -> Totals:
-    """At distinct places, given each frame's coarse cells and what comes down from them."""
-    model, (panel, place) = window.model, window.panel(data, x, y, counts)
+    """Sum the frames' results at distinct targets, given what comes down from the coarse cells."""
+    window = passes.window
+    model, (panel, place) = window.model, bin_rows(window, data, x, y)
     target = np.full(len(panel.x), -1)
     target[place] = np.arange(len(place))
     totals = Totals.zeros(len(place), len(window.noise))
     for index, (cells, solved) in enumerate(coarse):
-        subtrees, passes = Subtrees.of(panel, model.frames[index], cells), window.passes(index)
-        _bring_down(panel, target, subtrees, solved, passes, model.profile.depth, totals)
+        subtrees, own = Subtrees.of(panel, model.frames[index], cells), passes.of_frame(index)
+        _bring_down(panel, target, subtrees, solved, own, model.profile.depth, totals)
     return totals
 
 

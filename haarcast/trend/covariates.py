@@ -10,7 +10,6 @@ import pandas as pd
 from haarcast.arrays import Floats
 from haarcast.observations import Observations
 from haarcast.optimisation import Estimate
-from haarcast.prediction import Prediction
 
 _UNSEEN = 1e-9
 """A mix of terms with less than this share of a term's information gets no effect."""
@@ -56,19 +55,13 @@ class Effects:
     def of(self, design: Floats) -> Floats:
         return np.asarray((design - self.centre) @ self.slopes)
 
-    def added_to(self, prediction: Prediction, design: Floats) -> Prediction:
-        """A prediction for average covariates, moved to those of each place."""
-        if not self.slopes:
-            return prediction
+    def variance_of(self, design: Floats) -> Floats:
+        """Give the variance of each row's estimated effect."""
         centred, size = design - self.centre, len(self.centre)
-        variance = (centred @ np.reshape(self.covariance, (size, size)) * centred).sum(axis=1)
-        return prediction._replace(
-            mean=prediction.mean + self.of(design)[:, None],
-            surface_variance=prediction.surface_variance + variance[:, None],
-        )
+        return np.asarray((centred @ np.reshape(self.covariance, (size, size)) * centred).sum(1))
 
     def estimates(self, covariates: Sequence[Covariate]) -> list[Estimate]:
-        """A term that the data cannot tell from others has no standard error."""
+        """List the slopes. A term that the data cannot tell from others has no standard error."""
         names = [term for covariate in covariates for term in covariate.terms]
         return [
             Estimate(
@@ -81,23 +74,26 @@ class Effects:
         return data.with_values(data.value - self.of(data.covariates)) if self.slopes else data
 
 
-def within_years(data: Observations) -> Floats:
-    """The covariates and then the value, less their yearly means."""
-    frame = pd.DataFrame(np.column_stack([data.covariates, data.value]))
-    frame -= frame.iloc[0]
-    return np.asarray(frame - frame.groupby(data.year).transform("mean"), np.float64)
+def within_years(data: Observations, weights: Floats) -> Floats:
+    """Give the covariates and then the value as columns, less their weighted yearly means."""
+    columns = np.column_stack([data.covariates, data.value])
+    columns -= columns[np.argmax(weights)]  # A column that never varies then gives exact zeros.
+    period = np.unique(data.year, return_inverse=True)[1]
+    sums = np.column_stack([np.bincount(period, weights * each) for each in columns.T])
+    return np.asarray(columns - (sums / np.bincount(period, weights)[:, None])[period])
 
 
 def least_squares(data: Observations) -> Effects:
-    """Ordinary least squares within years, as a start for the generalised kind."""
+    """Estimate the effects within years as if rows were independent, to start the fit."""
     if not data.covariates.size:
         return Effects()
-    centred = within_years(data)
+    weights = data.weights(data.spread())
+    centred = within_years(data, weights) * np.sqrt(weights)[:, None]
     return solve_effects(data, centred.T @ centred / (centred[:, -1].var() or 1.0), 1.0)
 
 
 def solve_effects(data: Observations, products: Floats, inflation: float) -> Effects:
-    """From [X y]' S^-1 [X y]. `inflation` multiplies the covariance of the slopes."""
+    """Solve for the effects, given [X y]' S^-1 [X y]. `inflation` multiplies their covariance."""
     information, score = products[:-1, :-1], products[:-1, -1]
     scale = np.sqrt(np.diag(information))
     scale[scale == 0] = 1.0

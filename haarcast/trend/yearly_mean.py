@@ -5,7 +5,7 @@ forecast averages over such models by their likelihoods, with level and variance
 its interval carries the uncertainty of all three. A year's mean counts by its standard error.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,10 +13,11 @@ from scipy.optimize import brentq
 from scipy.special import ndtr, ndtri, softmax
 
 from haarcast.arrays import Floats
+from haarcast.optimisation import Estimate
 
 _RECENT_YEARS = 30
 """Older means say little more about the next, and much about regimes that have ended."""
-_CHANCE_OF_A_BREAK, _SIZE_OF_A_BREAK = 0.05, 3.0
+CHANCE_OF_A_BREAK, _SIZE_OF_A_BREAK = 0.05, 3.0
 """No record shows the break that is still to come, so forecasts allow for one in any case."""
 _LEAST_SHOCK = 1e-3
 _SHOCK_SIZES = np.exp(np.arange(0.0, 22.0, 0.25))
@@ -40,13 +41,21 @@ class YearlyMean:
         listed = tuple(years)
         return cls(listed, tuple(means), (0.0,) * len(listed))
 
+    @property
+    def by_year(self) -> dict[int, float]:
+        return dict(zip(self.years, self.means, strict=True))
+
+    def estimates(self) -> list[Estimate]:
+        rows = zip(self.years, self.means, self.errors, strict=True)
+        return [Estimate("yearly_mean", mean, error**0.5, year=year) for year, mean, error in rows]
+
     def of(self, years: Iterable[int]) -> Floats:
-        """Shape (2, years): each year's mean, and its variance if the year has no data."""
-        known = dict(zip(self.years, self.means, strict=True))
+        """Give each year's mean, and its variance if the year has no data; shape (2, years)."""
+        known = self.by_year
         return np.array([(known[t], 0.0) if t in known else self.infer(t) for t in years]).T
 
     def infer(self, year: int) -> tuple[float, float]:
-        """The mean of any year, given all the measured ones, and its variance.
+        """Estimate the mean of any year, given all the measured ones, and its variance.
 
         The variance is that of a normal distribution with the same central 95% interval.
 
@@ -65,49 +74,77 @@ class YearlyMean:
             return float(known[0]), float(errors[0, 0])
         times = np.append(np.array(self.years)[nearest], year).astype(np.float64)
         steps, errors = (known[1:] - known[0]) / unit, errors / unit**2
-        priors, variograms = zip(*_variograms(times), *self._turbulent(times), strict=True)
+        priors, variograms = zip(*self._variograms(times), strict=True)
         evidence, centres, sds = _condition(np.array(variograms), steps, errors)
         weights = softmax(np.log(priors)[:, None] + evidence).ravel()
         centre = weights @ centres.ravel()
         centres, sds = centres.ravel() - centre, sds.ravel()
         if year > self.years[-1]:
             usual = np.exp(weights @ np.log(sds))
-            weights = np.append((1 - _CHANCE_OF_A_BREAK) * weights, _CHANCE_OF_A_BREAK)
+            weights = np.append((1 - CHANCE_OF_A_BREAK) * weights, CHANCE_OF_A_BREAK)
             centres, sds = np.append(centres, 0.0), np.append(sds, _SIZE_OF_A_BREAK * usual)
         reach = _half_width(weights, centres, sds)
         return float(known[0] + unit * centre), float((unit * reach / ndtri(0.975)) ** 2)
 
-    def _turbulent(self, times: Floats) -> Iterator[tuple[float, Floats]]:
-        """A walk whose steps are as large as the years' scales."""
-        if self.scales:
-            calendar = np.arange(times.min(), times.max() + 1)
-            clock = np.cumsum(np.interp(calendar, self.years, self.scales) ** 2)
-            clock = np.interp(times, calendar, clock) / self.scales[-1] ** 2
-            yield 0.2, np.abs(clock[:, None] - clock)
+    def _variograms(self, times: Floats) -> Iterator[tuple[float, Floats]]:
+        """Yield each model's prior weight, and the variance of the change between any two times."""
+        for kind, (weight, settings) in MODELS.items():
+            if kind is not turbulent_walk or self.scales:
+                for setting in settings:
+                    yield weight / len(settings), kind(self, times, setting)
 
 
-def _variograms(times: Floats) -> Iterator[tuple[float, Floats]]:
-    """Each model's prior weight, and the variance of the change between any two times."""
-    lag = np.abs(times[:, None] - times)
-    yield 0.4, lag
+def _lags(times: Floats) -> Floats:
+    return np.abs(times[:, None] - times)
+
+
+def drifting_walk(series: YearlyMean, times: Floats, drift: float) -> Floats:
+    """A random walk plus a straight line, whose slope has `drift` times a step's variance."""
+    return _lags(times) + drift * _lags(times) ** 2
+
+
+def random_walk(series: YearlyMean, times: Floats, _: float) -> Floats:
+    return _lags(times)
+
+
+def calming_walk(series: YearlyMean, times: Floats, rate: float) -> Floats:
+    """A walk whose steps have been shrinking, so that an old shock stops widening intervals."""
     past = np.maximum(times[:-1].max() - times, 0.0)
-    for calming in (0.2, 0.5):
-        # A walk whose steps have been shrinking, so that an old shock stops widening intervals.
-        clock = times + past - np.expm1(calming * np.minimum(past, _RECENT_YEARS)) / calming
-        clock -= np.maximum(past - _RECENT_YEARS, 0.0) * np.exp(calming * _RECENT_YEARS)
-        yield 0.05, np.abs(clock[:, None] - clock)
-    for persistence in (0.0, 0.4, 0.7, 0.9):
-        yield 0.0625, 1 - persistence**lag
-    for drift in (0.3, 3.0, 30.0, 3000.0):
-        yield 0.03125, lag + drift * lag**2
-    for momentum in (0.4, 0.7, 0.9):
-        # Changes that follow an AR(1), so that a rise tends to go on for a while.
-        fading = 2 * momentum * (1 - momentum**lag) / (1 - momentum**2)
-        yield 0.125 / 3, lag - fading
+    clock = times + past - np.expm1(rate * np.minimum(past, _RECENT_YEARS)) / rate
+    return _lags(clock - np.maximum(past - _RECENT_YEARS, 0.0) * np.exp(rate * _RECENT_YEARS))
+
+
+def turbulent_walk(series: YearlyMean, times: Floats, _: float) -> Floats:
+    """A walk whose steps are as large as the years' scales, since wild years move the mean too."""
+    calendar = np.arange(times.min(), times.max() + 1)
+    clock = np.cumsum(np.interp(calendar, series.years, series.scales) ** 2)
+    return _lags(np.interp(times, calendar, clock) / series.scales[-1] ** 2)
+
+
+def reverting(series: YearlyMean, times: Floats, persistence: float) -> Floats:
+    """An AR(1) about a constant, as weather is."""
+    return np.asarray(1 - persistence ** _lags(times))
+
+
+def with_momentum(series: YearlyMean, times: Floats, momentum: float) -> Floats:
+    """A walk whose steps follow an AR(1), so that a rise tends to go on for a while."""
+    fading = 2 * momentum * (1 - momentum ** _lags(times)) / (1 - momentum**2)
+    return np.asarray(_lags(times) - fading)
+
+
+MODELS: dict[Callable[[YearlyMean, Floats, float], Floats], tuple[float, tuple[float, ...]]] = {
+    random_walk: (0.4, (0.0,)),
+    calming_walk: (0.1, (0.2, 0.5)),
+    turbulent_walk: (0.2, (0.0,)),
+    reverting: (0.25, (0.0, 0.4, 0.7, 0.9)),
+    drifting_walk: (0.125, (0.3, 3.0, 30.0, 3000.0)),
+    with_momentum: (0.125, (0.4, 0.7, 0.9)),
+}
+"""Each kind of series, with its prior weight and the settings that share it."""
 
 
 def _condition(variograms: Floats, steps: Floats, errors: Floats) -> tuple[Floats, Floats, Floats]:
-    """The log evidence, and the mean and sd of the last time; shape (models, sizes of shock).
+    """Give the log evidence, and the last time's mean and sd; shape (models, sizes of shock).
 
     `steps` are the measured changes since the first time, and `errors` the errors' covariance.
     """

@@ -7,11 +7,11 @@ import numpy as np
 import pyarrow as pa
 
 from haarcast.arrays import Ints
-from haarcast.methods.interface import plan_spans
+from haarcast.methods.interface import group_years
 from haarcast.observation.transforms import Transform
 from stages.areas.census import count_sites
 from stages.areas.errors import sum_covariances
-from stages.areas.figures import Figures, SpanLaw
+from stages.areas.figures import Figures, GroupLaw
 from stages.areas.means import average_predictions, covariate_column
 from stages.areas.nodes import nodes_of_polygons, write_nodes
 from stages.areas.polygons import Areas, read_areas, some_of
@@ -36,23 +36,22 @@ def build_areas(settings: AreaSettings, context: Context) -> Attrs:
     sites, paths = count_sites(areas.planar, context, as_nodes=settings.weights == "sites")
     paths += _stage_nodes(areas, sites[:, -1], years, settings, fitted, context)
     nodes, count = SpatialIndex.of((path, None) for path in paths), len(areas.names)
-    planned = plan_spans(fitted.method, lambda: fitted.outlook, years)
+    planned = group_years(fitted.method, lambda: fitted.forecaster, years)
     tilings = [each.for_averages() for each in read_tilings(fitted, planned, context)]
     with lightgbm_required():
         windows = smooth_coarse_levels(tilings, context)
         averages, weights = average_predictions(windows, nodes, count, context)
-    spans = []
+    groups = []
     for tiling in tilings:
-        if law := tiling.span.method.joint_law(tiling.span.used, tiling.span.predicted):
+        if law := tiling.group.method.joint_law(tiling.group.used, tiling.group.predicted):
             covariances = sum_covariances(law, tiling, nodes, count, context)
-            spans.append(SpanLaw(law, covariances / weights[:, None, None] ** 2))
-    if not spans:
+            groups.append(GroupLaw(law, covariances / weights[:, None, None] ** 2))
+    if not groups:
         context.notice(
             f"The intervals are upper bounds, often far too wide, since {fitted.method.title} "
             "has no joint law of its errors. The default method has one."
         )
-    laws = [each.span.method.error_law(year) for each in tilings for year in each.span.predicted]
-    figures = Figures(np.array(years), tuple(points.years), averages, spans, laws)
+    figures = Figures(np.array(years), averages, groups)
     columns = figures.columns(settings.coverage, base_year, transform)
     out, names = context.destination("area_means"), pa.array(areas.names, pa.string())
     for column, year in enumerate(years):

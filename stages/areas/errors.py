@@ -9,9 +9,7 @@ import numpy as np
 from dask.delayed import delayed
 
 from haarcast.arrays import Floats, Ints
-from haarcast.multiscale.joint import JointLaw, Nodes, Sent
-from haarcast.multiscale.posterior import Terms
-from haarcast.observations import merge_repeats
+from haarcast.joint_law import JointLaw, Nodes, Sent, Terms
 from haarcast.quadtree.tiles import Tile
 from stages.contract import Context
 from stages.files import written_aside
@@ -28,10 +26,10 @@ def sum_covariances(
     law: JointLaw, tiling: Tiling, nodes: SpatialIndex, areas: int, context: Context
 ) -> Floats:
     """Shape (areas, years, years). What tiles leave to the coarse levels passes through files."""
-    method = tiling.span.method
+    needs = tiling.group.method.footprint
     node_bytes = _BYTES_PER_NODE + _BYTES_PER_NODE_AND_YEAR * len(law.years)
     most = int((1 - SHARE_FOR_ROWS) * context.task_bytes / node_bytes)
-    tiles = plan_tiles(context, tiling.tiles, [nodes], most, method.margin, method.smallest_tile)
+    tiles = plan_tiles(context, tiling.tiles, [nodes], most, needs.margin, needs.smallest_tile)
     tiling = replace(tiling, tiles=tuple(tiles))
     paths = [context.scratch / f"terms-{tile.path}.npz" for tile in tiles]
     tasks = [
@@ -49,12 +47,12 @@ def sum_covariances(
 def _send(
     law: JointLaw, tiling: Tiling, tile: Tile, index: SpatialIndex, path: Path
 ) -> tuple[Ints, Floats]:
-    margin = tiling.span.method.margin
+    margin = tiling.group.method.footprint.margin
     table = index.read(tile.with_margin(margin), _NODE_COLUMNS).sort_by("area")
     nodes = Nodes._make(table[name].to_numpy().copy() for name in _NODE_COLUMNS)
     areas, area = np.unique(nodes.area, return_inverse=True)
-    rows = merge_repeats(tiling.rows(tile).batches(margin))
-    covariances, frames = law.send(*rows, nodes._replace(area=area), tile, tiling.tiles)
+    rows = law.merged(tiling.rows(tile).batches(margin))
+    covariances, frames = law.send(rows, nodes._replace(area=area), tile, tiling.tiles)
     arrays = [
         array
         for cells, information, terms in frames

@@ -23,7 +23,7 @@ class Averages(NamedTuple):
 
     mean: Floats
     sd: Floats
-    inflation: Floats
+    joint_factor: Floats
 
 
 def covariate_column(name: str, year: int | None) -> str:
@@ -59,8 +59,8 @@ def _sum(kriging: WindowKriging, box: Box, tile: Tile, index: SpatialIndex) -> t
         own = prediction.select(place, slice(column, column + 1))
         if (design := _design(kriging, nodes, year)) is not None:
             own = kriging.method.with_covariates(own, design)
-        inflation = 1.0 if own.inflation is None else own.inflation[:, 0]
-        values = 1.0, own.mean[:, 0], np.sqrt(own.surface_variance[:, 0]), inflation
+        joint_factor = 1.0 if own.joint_factor is None else own.joint_factor[:, 0]
+        values = 1.0, own.mean[:, 0], np.sqrt(own.surface_variance[:, 0]), joint_factor
         sums[:, :, column] = np.transpose([np.bincount(area, weight * each) for each in values])
     return areas, sums
 

@@ -8,7 +8,7 @@ import pyarrow as pa
 from dask.delayed import Delayed, delayed
 
 from haarcast.arrays import Floats, Ints
-from haarcast.matsuda.basis import Cells, haar_transform, kept_masks
+from haarcast.haar.basis import Cells, haar_transform, kept_masks
 from haarcast.quadtree.domain import Domain
 from haarcast.quadtree.frames import Frame
 from haarcast.quadtree.tiles import Tile

@@ -6,7 +6,7 @@ from stages.facts.base import Facts
 class WindowFacts(Facts):
     years: tuple[int, ...]
     """Those whose data the window uses."""
-    outlook: bool
+    forecaster: bool
     """Whether it belongs to the model for forecasts."""
     key: str
     """Changes with all that its messages depend on."""

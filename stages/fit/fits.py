@@ -1,18 +1,19 @@
 """The tasks of `fit`: the fits to the years that set the parameters, and each later year."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from haarcast.matsuda.whittle import CellSample, MatsudaFit, fit_year
-from haarcast.methods.interface import Fit, Method, Options, method_named
-from haarcast.methods.paper import Paper, fit_space_time
+from haarcast.haar.sample import CellSample
+from haarcast.matsuda.whittle import fit_year
+from haarcast.methods.interface import Method, Options, ParameterSurface, method_named
 from haarcast.trend.covariates import Covariate
 from stages.contract import Context
 from stages.fit.estimates import Estimates
-from stages.fit.survey import StoredSurvey
+from stages.fit.training import StoredTrainingData
 from stages.models.stored import StoredModel
 from stages.tasks import run_tasks
 
@@ -20,58 +21,49 @@ _BAD_FIT = (
     "{year} fits the parameters from the years through {through} badly: {reasons}. Check its "
     "data. If they are right, raise stages.fit.through to {year}."
 )
+DESCRIPTIVE_METHOD = "paper"
+"""This one is fitted whichever gives the results, since its parameters describe the data."""
 
 
-class _Chosen(NamedTuple):
+class _Described(NamedTuple):
+    """What a task hands back of a fit."""
+
     method: Method
-    outlook: Method | None
+    forecaster: Method | None
     converged: bool
     estimates: Estimates
+    surfaces: Mapping[str, ParameterSurface]
 
 
 def fit_models(
-    survey: StoredSurvey, options: Options, covariates: tuple[Covariate, ...], context: Context
-) -> tuple[StoredModel, MatsudaFit, Estimates]:
-    """Matsuda's model is fitted under every method, since it describes the data."""
-    cells, kind = survey.coefficients(), method_named(options.method)
-    calls: list[partial[Any]] = [partial(fit_space_time, cells, survey.summary.years[0], options)]
-    if kind is not Paper:
-        calls.append(partial(_fit_method, survey, options, covariates))
-    calls.append(partial(_fit_each_year, cells))
-    space_time, *others, yearly = run_tasks(context, "fits", calls)
-    paper, found = Paper.fitted(survey, space_time), Estimates.of_means(survey.summary) + yearly
-    if kind is Paper:
-        chosen = _describe(paper, covariates)
-    else:
-        [chosen] = others
-        own = Estimates.of(Paper.label, paper.estimates(), converged=paper.converged)
-        found += own.with_trouble(Paper.title, in_use=False)
-    models = chosen.method, chosen.outlook, space_time.model, chosen.converged
-    return (
-        StoredModel(survey.domain, options, covariates, *models),
-        space_time,
-        found + chosen.estimates,
-    )
+    data: StoredTrainingData, options: Options, covariates: tuple[Covariate, ...], context: Context
+) -> tuple[StoredModel, Mapping[str, ParameterSurface], Estimates]:
+    """Fit the chosen method and the descriptive one. Also gives the latter's surfaces."""
+    names = list(dict.fromkeys([DESCRIPTIVE_METHOD, options.method]))
+    calls: list[partial[Any]] = [partial(_fit, name, data, options, covariates) for name in names]
+    *fits, yearly = run_tasks(context, "fits", [*calls, partial(_fit_each_year, data.cells)])
+    descriptive, chosen = fits[0], fits[-1]
+    found = sum((fit.estimates for fit in fits), Estimates.of_means(data.summary) + yearly)
+    models = chosen.method, chosen.forecaster, descriptive.method.model, chosen.converged
+    return StoredModel(data.domain, options, covariates, *models), descriptive.surfaces, found
 
 
-def _fit_method(
-    survey: StoredSurvey, options: Options, covariates: tuple[Covariate, ...]
-) -> _Chosen:
-    return _describe(method_named(options.method).fit(survey, options), covariates)
-
-
-def _describe(fit: Fit, covariates: tuple[Covariate, ...]) -> _Chosen:
+def _fit(
+    name: str, data: StoredTrainingData, options: Options, covariates: tuple[Covariate, ...]
+) -> _Described:
+    fit, in_use = method_named(name).fit(data, options), name == options.method
     method = fit.method
     own = Estimates.of(method.label, fit.estimates(), converged=fit.converged)
-    found, notices = own.with_trouble(method.title, in_use=True), [*fit.notices, *fit.warnings]
-    if outlook := fit.outlook():
-        own = Estimates.of("forecast", outlook.estimates(), converged=outlook.converged)
-        found += own.with_trouble(f"{method.title} for forecasts", in_use=True)
-        notices += outlook.notices
+    found, notices = own.with_trouble(method.title, in_use=in_use), [*fit.notices, *fit.warnings]
+    if ahead := fit.for_forecasts():
+        own = Estimates.of("forecast", ahead.estimates(), converged=ahead.converged)
+        found += own.with_trouble(f"{method.title} for forecasts", in_use=in_use)
+        notices += ahead.notices
     found += Estimates.telling(notices)
     for label, estimates in method.covariate_estimates(covariates).items():
         found += Estimates.of(label, estimates)
-    return _Chosen(method, fit.outlook_method(), fit.converged, found.with_inseparable())
+    found = found.with_inseparable()
+    return _Described(method, fit.forecaster(), fit.converged, found, fit.surfaces)
 
 
 def _fit_each_year(sample: CellSample | None) -> Estimates:
@@ -86,18 +78,18 @@ def _fit_each_year(sample: CellSample | None) -> Estimates:
 
 
 def add_year(
-    fitted: StoredModel, recent: StoredSurvey, context: Context
+    fitted: StoredModel, recent: StoredTrainingData, context: Context
 ) -> tuple[StoredModel, Estimates]:
-    """The survey's last year, under the same parameters."""
+    """Add the last year of some recent data, under the same parameters."""
     cells = recent.cells and recent.cells._replace(depth=fitted.matsuda.depth)
     calls: list[partial[Any]] = [partial(_extend, fitted, recent), partial(_fit_each_year, cells)]
-    calls.append(partial(_extend_outlook, fitted.outlook, recent))
-    (method, own), yearly, (outlook, ahead) = run_tasks(context, "later year", calls)
+    calls.append(partial(_extend_forecaster, fitted.forecaster, recent))
+    (method, own), yearly, (forecaster, ahead) = run_tasks(context, "later year", calls)
     means = Estimates.of_means(recent.summary.select(slice(-1, None)))
-    return replace(fitted, method=method, outlook=outlook), means + yearly + own + ahead
+    return replace(fitted, method=method, forecaster=forecaster), means + yearly + own + ahead
 
 
-def _extend(fitted: StoredModel, recent: StoredSurvey) -> tuple[Method, Estimates]:
+def _extend(fitted: StoredModel, recent: StoredTrainingData) -> tuple[Method, Estimates]:
     fit = fitted.method.extended(recent)
     found = Estimates.of(fit.method.label, fit.estimates())
     if reasons := "; ".join(fit.method.misfits(recent)):
@@ -106,10 +98,10 @@ def _extend(fitted: StoredModel, recent: StoredSurvey) -> tuple[Method, Estimate
     return fit.method, found
 
 
-def _extend_outlook(
-    outlook: Method | None, recent: StoredSurvey
+def _extend_forecaster(
+    forecaster: Method | None, recent: StoredTrainingData
 ) -> tuple[Method | None, Estimates]:
-    if outlook is None:
+    if forecaster is None:
         return None, Estimates()
-    fit = outlook.extended(recent)
+    fit = forecaster.extended(recent)
     return fit.method, Estimates.of("forecast", fit.estimates())

@@ -6,9 +6,13 @@ from typing import Any
 
 import pyarrow as pa
 
-from haarcast.matsuda.whittle import MatsudaFit, Surface
-from haarcast.methods.interface import YEARS_TO_EXTEND, Method, Options, method_named
-from haarcast.methods.paper import Paper
+from haarcast.methods.interface import (
+    YEARS_TO_EXTEND,
+    Method,
+    Options,
+    ParameterSurface,
+    method_named,
+)
 from haarcast.quadtree.domain import Domain
 from haarcast.quadtree.frames import Frame
 from stages.contract import Attrs, Context, InputError
@@ -19,7 +23,7 @@ from stages.files import link
 from stages.fit.estimates import SCHEMA, Estimates, Row
 from stages.fit.fits import add_year, fit_models
 from stages.fit.settings import FitSettings
-from stages.fit.survey import StoredSurvey
+from stages.fit.training import StoredTrainingData
 from stages.maps import cells_around, sample_map_sites
 from stages.models.stored import StoredModel, as_attrs, data_key, from_attrs, with_version
 from stages.storage import open_parquet, write_table
@@ -93,7 +97,9 @@ def build_parameters(settings: FitSettings, context: Context) -> Attrs:
         start, map_attrs = _fit(settings, years, context)
         progress = start
     for end in range(len(progress.fitted.method.summary.years), len(points.years)):
-        recent = StoredSurvey.of(context, points.years[: end + 1][-YEARS_TO_EXTEND:], cell_years=1)
+        recent = StoredTrainingData.of(
+            context, points.years[: end + 1][-YEARS_TO_EXTEND:], cell_years=1
+        )
         fitted, estimates = add_year(progress.fitted, recent, context)
         progress = _Progress(with_version(fitted), progress.estimates + estimates)
     for notice, quiet in progress.estimates.notices.items():
@@ -119,27 +125,24 @@ def _resume(years: list[int], context: Context) -> tuple[_Progress, _Progress] |
 
 def _fit(settings: FitSettings, years: list[int], context: Context) -> tuple[_Progress, Attrs]:
     """Fit the models. This also writes `surfaces` and `map_sites`, and returns their attrs."""
-    survey = StoredSurvey.of(context, years, cell_years=len(years))
-    if survey.cells is None:
+    data = StoredTrainingData.of(context, years, cell_years=len(years))
+    if data.cells is None:
         raise InputError(
             "No year has values at two different places, so there is no spatial pattern to "
             "fit. Check the x and y entries of source.columns."
         )
-    # With C held constant, rho would stand in for the local variance.
-    usual: tuple[Surface, ...] = () if method_named(settings.method) is Paper else ("C", "rho")
-    surfaces = usual if settings.surfaces is None else settings.surfaces
-    options = replace(Options(**dict(settings)), surfaces=surfaces)
+    options = replace(Options(**dict(settings)), surfaces=settings.surfaces_fitted)
     covariates = covariates_of(read_source(context))
-    fitted, space_time, estimates = fit_models(survey, options, covariates, context)
-    if "rho" in (settings.surfaces or ()) and "rho" not in space_time.covariances:
+    fitted, surfaces, estimates = fit_models(data, options, covariates, context)
+    if "rho" in (settings.surfaces or ()) and "rho" not in surfaces:
         lack = "There is no surface of rho: it needs two years, and dynamics: ar1."
         estimates = Estimates.telling([lack]) + estimates
     sites, extent = sample_map_sites(context, settings.through)
     write_table(sites, context.destination("map_sites").file())
     attrs = {"map_sites": extent.as_attrs()}
-    if space_time.covariances:
+    if surfaces:
         cells, grid = cells_around(sites, extent, _SURFACE_CELLS, read_source(context))
-        _write_surfaces(context, space_time, survey.domain, cells)
+        _write_surfaces(context, surfaces, data.domain, cells)
         attrs["surfaces"] = MapFacts(grid=grid).as_attrs()
     return _Progress(with_version(fitted), estimates), attrs
 
@@ -157,7 +160,7 @@ def _years_to_fit(years: list[int], through: int | None) -> list[int]:
 
 
 def _require_usable(source: SourceDescription, kind: type[Method]) -> None:
-    if source.has_standard_errors and not kind.takes_covariates:
+    if source.has_standard_errors and not kind.takes_standard_errors:
         raise InputError(
             f"{kind.title.capitalize()} gives every row the same error. Remove "
             "source.columns.standard_error, or set stages.fit.method to ensemble."
@@ -175,13 +178,15 @@ def _require_usable(source: SourceDescription, kind: type[Method]) -> None:
         )
 
 
-def _write_surfaces(context: Context, fit: MatsudaFit, domain: Domain, cells: pa.Table) -> None:
+def _write_surfaces(
+    context: Context, surfaces: Mapping[str, ParameterSurface], domain: Domain, cells: pa.Table
+) -> None:
     frame, places = Frame.of(domain), (cells["_east"].to_numpy(), cells["_north"].to_numpy())
     inside = frame.holds(*places)
     u, v = (each[inside] for each in frame.to_unit(*places))
     table = cells.filter(inside).drop_columns(["_east", "_north"])
-    for name in fit.covariances:
-        value, error = fit.surface(name, u, v)
+    for name, surface in surfaces.items():
+        value, error = surface(u, v)
         table = table.append_column(name, pa.array(value))
         table = table.append_column(f"{name}_se", pa.array(error, from_pandas=True))
     write_table(table, context.destination("surfaces").file())

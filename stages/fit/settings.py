@@ -29,6 +29,13 @@ class FitSettings(Settings):
     """The last year that the parameters come from, so that a later one is cheap to add. By default
     the last with data."""
 
+    @property
+    def surfaces_fitted(self) -> tuple[Literal["C", "d", "rho"], ...]:
+        """The surfaces asked for, or the default. Without C, rho would stand in for it."""
+        if self.surfaces is not None:
+            return self.surfaces
+        return () if self.method == "paper" else ("C", "rho")
+
     @model_validator(mode="after")
     def _parts_need_the_ensemble(self) -> Self:
         if self.method != "ensemble" and True in (self.local_kriging, self.boosting):

@@ -4,7 +4,7 @@ import numpy as np
 import pyarrow as pa
 
 from haarcast.arrays import Floats, Ints
-from haarcast.matsuda.basis import Cells
+from haarcast.haar.basis import Cells
 from haarcast.quadtree.frames import Frame, cell_centres, cell_levels
 
 COUNTS = ("n_sw", "n_se", "n_nw", "n_ne")

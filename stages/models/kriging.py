@@ -32,11 +32,11 @@ class WindowKriging:
 
     @property
     def method(self) -> Method:
-        return self.tiling.span.method
+        return self.tiling.group.method
 
     @property
     def years(self) -> Years:
-        return self.tiling.span.predicted
+        return self.tiling.group.predicted
 
     def smooth(self, tree: int) -> None:
         tiling = self.tiling
@@ -58,7 +58,9 @@ class WindowKriging:
         self, targets: Sequence[SpatialIndex], context: Context
     ) -> Iterator[tuple[Box, Tile]]:
         """Give boxes with few enough targets for one task, each with the data's tile around it."""
-        target_bytes = self.method.bytes_per_row(len(self.tiling.span.used), len(self.years))
+        target_bytes = self.method.footprint.bytes_per_row(
+            len(self.tiling.group.used), len(self.years)
+        )
         capacity = int((1 - SHARE_FOR_ROWS) * context.task_bytes / target_bytes)
         tiles = {tile.path: tile for tile in self.tiling.tiles}
         for part in plan_tiles(context, self.tiling.tiles, targets, capacity):

@@ -8,7 +8,7 @@ from typing import Any, Generic, TypeVar
 from pydantic import TypeAdapter
 
 from haarcast.matsuda.model import MatsudaModel
-from haarcast.methods.interface import Method, Options, Span, method_named
+from haarcast.methods.interface import Method, Options, YearGroup, method_named
 from haarcast.quadtree.domain import Domain
 from haarcast.trend.covariates import Covariate
 from stages.contract import Context
@@ -27,7 +27,7 @@ class _StoredModel(Generic[AnyMethod]):
     covariates: tuple[Covariate, ...]
     method: AnyMethod
     """The one that gives the results."""
-    outlook: AnyMethod | None
+    forecaster: AnyMethod | None
     """Takes its place for the years after the last, if that forecasts better."""
     matsuda: MatsudaModel
     """The model of `states`, which describes the data under every method."""
@@ -67,12 +67,14 @@ def data_key(context: Context, last_year: int) -> str:
     )
 
 
-def span_key(fitted: StoredModel, span: Span, context: Context) -> str:
-    """Give a key for all that a span's results depend on: for a year without data, every year."""
+def group_key(fitted: StoredModel, group: YearGroup, context: Context) -> str:
+    """Give a key for all that a group's results depend on: for a year without data, every year."""
     known = fitted.method.summary.years
-    last = span.used[-1] if set(span.predicted) <= set(known) else known[-1]
+    last = group.used[-1] if set(group.predicted) <= set(known) else known[-1]
     version = next(key for year, key in fitted.versions if year >= last)
-    return key_of(version, data_key(context, last), span.is_outlook, span.used, span.predicted)
+    return key_of(
+        version, data_key(context, last), group.by_forecaster, group.used, group.predicted
+    )
 
 
 @cache

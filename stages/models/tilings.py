@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from haarcast.methods.interface import Messages, Span, TileRows
+from haarcast.methods.interface import Messages, TileRows, YearGroup
 from haarcast.observations import Observations
 from haarcast.quadtree.tiles import Box, Tile
 from haarcast.trend.covariates import Covariate
@@ -40,7 +40,7 @@ MESSAGE_SCHEMA = pa.schema(
 class Tiling:
     """The points of the years that one window uses, cut into tiles."""
 
-    span: Span
+    group: YearGroup
     covariates: tuple[Covariate, ...]
     points: SpatialIndex
     tiles: tuple[Tile, ...]
@@ -48,7 +48,7 @@ class Tiling:
     """For each tree, the sum of the tiles' messages."""
 
     def rows(self, tile: Tile) -> TileRows:
-        return TileRows(tile, self.tiles, self.span.used, self._read)
+        return TileRows(tile, self.tiles, self.group.used, self._read)
 
     def rows_near(self, box: Box) -> int:
         """Count the rows in the row groups that touch a box."""
@@ -60,9 +60,11 @@ class Tiling:
         return (as_observations(table, covariates) for table in tables)
 
     def for_averages(self) -> "Tiling":
-        method = self.span.method.for_averages()
+        method = self.group.method.for_averages()
         return replace(
-            self, span=self.span._replace(method=method), files=self.files[: method.trees]
+            self,
+            group=self.group._replace(method=method),
+            files=self.files[: method.footprint.trees],
         )
 
     def sums(self, tree: int) -> Messages:
@@ -71,39 +73,43 @@ class Tiling:
         return Messages(table["cell"].to_numpy(), numbers.reshape(len(table), -1))
 
 
-def read_tilings(fitted: StoredModel, spans: Iterable[Span], context: Context) -> list[Tiling]:
+def read_tilings(
+    fitted: StoredModel, groups: Iterable[YearGroup], context: Context
+) -> list[Tiling]:
     """Give the tilings that `filter` stored, or new ones if the memory limit has since fallen."""
     stored, points = context.inputs["messages"], index_of(context.inputs["screened"].files)
     facts = MessageFacts.of(stored)
-    windows = {(each.outlook, each.years): each for each in facts.windows}
+    windows = {(each.forecaster, each.years): each for each in facts.windows}
     tilings = [
-        stored_tiling(fitted, span, points, stored, windows[span.is_outlook, span.used])
-        for span in spans
+        stored_tiling(fitted, group, points, stored, windows[group.by_forecaster, group.used])
+        for group in groups
     ]
     if context.task_bytes < facts.task_bytes:
-        smaller = [plan_tiling(fitted, each.span, points, context) for each in tilings]
+        smaller = [plan_tiling(fitted, each.group, points, context) for each in tilings]
         if [each.tiles for each in smaller] != [each.tiles for each in tilings]:
             return filter_tilings(smaller, Destination(context.scratch), context)
     return tilings
 
 
 def stored_tiling(
-    fitted: StoredModel, span: Span, points: SpatialIndex, stored: Stored, window: WindowFacts
+    fitted: StoredModel, group: YearGroup, points: SpatialIndex, stored: Stored, window: WindowFacts
 ) -> Tiling:
     paths = {file.path.name: file.path for file in stored.files}
     tiles = tuple(Tile.at(fitted.domain, path) for path in window.tiles)
     files = tuple(paths[name] for name in window.files)
-    return Tiling(span, fitted.covariates, points.for_years(span.used), tiles, files)
+    return Tiling(group, fitted.covariates, points.for_years(group.used), tiles, files)
 
 
-def plan_tiling(fitted: StoredModel, span: Span, points: SpatialIndex, context: Context) -> Tiling:
-    method, years, points = span.method, span.used, points.for_years(span.used)
-    row_bytes = method.bytes_per_row(len(years), len(years))
+def plan_tiling(
+    fitted: StoredModel, group: YearGroup, points: SpatialIndex, context: Context
+) -> Tiling:
+    needs, years, points = group.method.footprint, group.used, points.for_years(group.used)
+    row_bytes = needs.bytes_per_row(len(years), len(years))
     capacity, whole = int(SHARE_FOR_ROWS * context.task_bytes / row_bytes), Tile.at(fitted.domain)
-    share = min(max(method.bytes_per_repeat / row_bytes, capacity / _MOST_ROWS), 1.0)
-    limits = capacity, method.margin, method.smallest_tile, share
+    share = min(max(needs.bytes_per_repeat / row_bytes, capacity / _MOST_ROWS), 1.0)
+    limits = capacity, needs.margin, needs.smallest_tile, share
     tiles = plan_tiles(context, [whole], [points], *limits)
-    return Tiling(span, fitted.covariates, points, tuple(tiles))
+    return Tiling(group, fitted.covariates, points, tuple(tiles))
 
 
 def filter_tilings(tilings: Sequence[Tiling], out: Destination, context: Context) -> list[Tiling]:
@@ -136,14 +142,14 @@ def _send_all(tilings: Sequence[Tiling], context: Context) -> list[list[partial[
     ):
         trees[number] = max(trees[number], count)
     return [
-        [partial(_add_up, list(paths.values()), each.span.used[0], tree) for tree in range(count)]
+        [partial(_add_up, list(paths.values()), each.group.used[0], tree) for tree in range(count)]
         for each, paths, count in zip(tilings, sent, trees, strict=True)
     ]
 
 
 def _send(tiling: Tiling, tile: Tile, path: Path) -> int:
     """Filter one tile and save its messages. Returns the number of trees."""
-    trees = tiling.span.method.filter(tiling.rows(tile))
+    trees = tiling.group.method.filter(tiling.rows(tile))
     with written_aside(path) as aside, aside.open("wb") as file:
         np.savez(file, *(array for messages in trees for array in messages), allow_pickle=False)
     return len(trees)

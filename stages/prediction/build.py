@@ -8,14 +8,14 @@ from pathlib import Path
 
 import pyarrow as pa
 
-from haarcast.methods.interface import plan_spans
+from haarcast.methods.interface import group_years
 from stages.contract import Attrs, Context, InputError
 from stages.covariates.lookup import PlaceCovariates, covariates_at
 from stages.facts.maps import MapFacts
 from stages.facts.source import read_source
 from stages.maps import map_cells
 from stages.models.kriging import WindowKriging, lightgbm_required, smooth_coarse_levels
-from stages.models.stored import StoredModel, read_model, span_key
+from stages.models.stored import StoredModel, group_key, read_model
 from stages.models.tilings import read_tilings
 from stages.parsing.targets import stage_targets
 from stages.prediction.base_prices import BasePrices
@@ -61,18 +61,18 @@ def write_predictions(
     shift = max(_SITE_SHIFT * fitted.domain.side, _SURVEY_ERROR if source.crs else 0.0)
     prices = BasePrices(stored_sites(context), source.columns.site, shift, source.transform)
     output = OutputFormat(settings.coverage, source.transform, prices)
-    spans = plan_spans(
-        fitted.method, lambda: fitted.outlook, _years_needed(request, fitted, output)
+    groups = group_years(
+        fitted.method, lambda: fitted.forecaster, _years_needed(request, fitted, output)
     )
     places = key_of(list(context.user_files.values()), _hash_places(cells))
-    keys = [(span, span_key(fitted, span, context) + places) for span in spans]
-    by_year = {year: key for span, key in keys for year in span.predicted}
+    keys = [(group, group_key(fitted, group, context) + places) for group in groups]
+    by_year = {year: key for group, key in keys for year in group.predicted}
     requests = [
         replace(each, stale=tuple(context.stale_years(each.out.folder.name, by_year)))
         for each in requests
     ]
     stale = {year for each in requests for year in each.stale}
-    tilings = read_tilings(fitted, [s for s in spans if stale & set(s.predicted)], context)
+    tilings = read_tilings(fitted, [s for s in groups if stale & set(s.predicted)], context)
     windows = smooth_coarse_levels(tilings, context)
     jobs = [job for each in windows for job in _jobs(each, requests, output, context)]
     threads = max(context.threads // max(len(jobs), 1), 1)

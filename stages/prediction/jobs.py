@@ -2,17 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from haarcast import variance
 from haarcast.arrays import Floats, Ints
 from haarcast.observation.returns import total_sd
 from haarcast.observation.transforms import Transform
-from haarcast.prediction import ErrorLaw, Prediction
+from haarcast.prediction import Prediction
 from haarcast.quadtree.tiles import Box, Tile
 from haarcast.trend.covariates import design_matrix
 from stages.models.kriging import WindowKriging
@@ -81,22 +81,20 @@ class Job:
         compounds = output.transform.is_change and not request.is_map
         base_year = min(year - 1, method.summary.years[-1]) if compounds else year - 1
         since = slice(self.kriging.years.index(base_year + 1), self.kriging.years.index(year) + 1)
-        span = prediction.select(place, since)
+        own = prediction.select(place, since)
         if covariates and (given := request.covariates_in(targets)) is not None:
-            span = method.with_covariates(span, design_matrix(covariates, given, len(place)))
-        level = span.mean[:, -1]
+            own = method.with_covariates(own, design_matrix(covariates, given, len(place)))
+        level = own.mean[:, -1]
         if compounds:
-            level = self._base_level(request, targets, base_year) + span.mean.sum(axis=1)
+            level = self._base_level(request, targets, base_year) + own.mean.sum(axis=1)
         if request.has_errors:
-            noise = span.noise_variance.copy()
-            noise[:, -1] += self._own_errors(request, targets, level) ** 2
-            span = span._replace(noise_variance=noise)
-        law = self._laws[year]
-        figures = span.select(slice(None), -1).describe(law.reach(output.coverage))
+            errors = np.zeros(own.mean.shape)
+            errors[:, -1] = self._own_errors(request, targets, level)
+            own = variance.with_own_errors(own, errors**2)
+        law = method.error_law
+        figures = own.select(slice(None), -1).describe(law.reach(output.coverage))
         if compounds or not output.transform.is_change:  # Returns need a price to start from.
-            sd = (
-                total_sd(span.surface_variance, span.noise_variance) if compounds else figures["sd"]
-            )
+            sd = total_sd(own.surface_variance, own.noise_variance) if compounds else figures["sd"]
             original = output.transform.original_figures(level, sd, law, output.coverage)
             figures |= {f"original_{name}": each for name, each in original.items()}
         return {name: _or_null(each) for name, each in figures.items()}
@@ -109,10 +107,6 @@ class Job:
         with np.errstate(all="ignore"):
             scaled = transform.level_error(transform.to_original(level), errors)
         return np.where(errors > 0, scaled, 0.0)
-
-    @cached_property
-    def _laws(self) -> dict[int, ErrorLaw]:
-        return {year: self.kriging.method.error_law(year) for year in self.kriging.years}
 
     def _base_level(self, request: PlaceRequest, targets: pa.Table, year: int) -> Floats:
         """Give each target's level in the year that its returns build on."""

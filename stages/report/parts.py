@@ -33,7 +33,7 @@ def describe_parts(context: Context, model: StoredModel) -> dict[str, Any] | Non
         return None
     gains = by_model.get("boosting", {}).items()
     ranked = sorted(((n.removeprefix(_IMPORTANCE), g) for n, g in gains), key=lambda e: -e[1])
-    forecaster = model.outlook or model.method
+    forecaster = model.forecaster or model.method
     return {
         "local": _describe_local(found, source) if "nugget" in found else None,
         "measurement_error": found["sigma2"] ** 0.5,

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from haarcast import variance
 from haarcast.arrays import Ints
 from haarcast.evaluation import baselines, holdouts
 from haarcast.evaluation.baselines import RowPrediction, Targets
 from haarcast.evaluation.holdouts import FOLDS, Split
 from haarcast.methods import METHODS
-from haarcast.methods.in_memory import Table
+from haarcast.methods.in_memory import InMemoryData
 from haarcast.methods.interface import Options
 from haarcast.observations import Observations
 from stages.facts.verdicts import MODEL, ROLLING_ORIGINS
@@ -68,7 +69,7 @@ def run_trial(data: Observations, site: Ints, split: Split, options: Options) ->
     rivals = {MODEL: options} | {
         name: replace(options, method=name, surfaces=()) for name in others
     }
-    table, hidden = Table(train), data.select(rows)
+    table, hidden = InMemoryData(train), data.select(rows)
     guesses = {name: _predict(table, each, targets, hidden) for name, each in rivals.items()}
     if targets.year.min() > train.year.max():
         guesses |= baselines.forecast(train, site[split.train], targets)
@@ -81,17 +82,17 @@ def run_trial(data: Observations, site: Ints, split: Split, options: Options) ->
 
 
 def _predict(
-    train: Table, options: Options, targets: Targets, hidden: Observations
+    train: InMemoryData, options: Options, targets: Targets, hidden: Observations
 ) -> RowPrediction:
     """Fit a method and predict the hidden rows, given their covariates and their own errors."""
     fit, found = train.fit(options), RowPrediction(*np.empty((2, len(targets.x))))
     years = tuple(np.unique(targets.year).tolist())
-    for span, prediction in train.predict(fit, targets.x, targets.y, years):
-        row = np.flatnonzero(np.isin(targets.year, span.predicted))
-        column = np.searchsorted(span.predicted, targets.year[row])
+    for group, prediction in train.predict(fit, targets.x, targets.y, years):
+        row = np.flatnonzero(np.isin(targets.year, group.predicted))
+        column = np.searchsorted(group.predicted, targets.year[row])
         own = prediction.select(row[:, None], column[:, None])
-        own = span.method.with_covariates(own, hidden.covariates[row])
-        if span.method.takes_covariates:  # Otherwise its noise holds the rows' errors already.
-            own = own._replace(noise_variance=own.noise_variance + 1 / hidden.precision[row, None])
+        own = group.method.with_covariates(own, hidden.covariates[row])
+        if group.method.takes_standard_errors:  # Otherwise its noise holds them already.
+            own = variance.with_own_errors(own, 1 / hidden.precision[row, None])
         found.mean[row], found.sd[row] = own.mean[:, 0], own.sd[:, 0]
     return found

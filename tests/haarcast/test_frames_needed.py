@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from haarcast import Haarcast
-from haarcast.methods import ensemble
+from haarcast.calibration import frames as frames_needed
 from tests.runs.project import prices
 
 
@@ -18,10 +18,10 @@ def test_very_many_sites_get_fewer_frames_and_lose_little(monkeypatch):
         model = Haarcast(frames=frames, local_kriging=False)
         model.fit(known.lon, known.lat, known.change, known.year)
         found = model.predict(asked.lon, asked.lat, [2014])["mean"].to_numpy()[0]
-        return model._fit.method.trees, np.sqrt(np.mean((found - asked.change) ** 2))
+        return model._fit.method.footprint.trees, np.sqrt(np.mean((found - asked.change) ** 2))
 
     usual, least = frames_and_error(32)
-    monkeypatch.setattr(ensemble, "_VERY_MANY_SITES", 1000)
+    monkeypatch.setattr(frames_needed, "VERY_MANY_SITES", 1000)
     fewer, error = frames_and_error(32)
     assert 4 <= fewer < usual == 32
     assert error < 1.006 * least

@@ -1,13 +1,14 @@
 """Local kriging and the boosted correction give in tiles what they give in memory."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pytest
 
-from haarcast.methods.in_memory import Table
-from haarcast.methods.interface import Messages, Options, TileRows, plan_spans
-from haarcast.observations import Observations
+from haarcast.methods.in_memory import InMemoryData
+from haarcast.methods.interface import Messages, Options, TileRows, group_years
+from haarcast.observations import Observations, precision_of
 from haarcast.quadtree.tiles import Tile
 from tests.haarcast.fields import hills
 
@@ -73,48 +74,58 @@ def added(messages):
     return Messages(cell, sums)
 
 
-def in_tiles(table, span, at, design):
+def as_array(prediction):
+    return np.array([prediction.mean, prediction.surface_variance, prediction.noise_variance])
+
+
+def with_own_errors(rng, data):
+    error = rng.choice([0.0, 0.02, 0.5], len(data), p=[0.4, 0.4, 0.2])
+    return replace(data, value=rng.normal(data.value, error), precision=precision_of(error))
+
+
+def in_tiles(table, group, at, design):
     """Shape (3, targets, years)."""
-    data, method, whole = table.data, span.method, Tile.at(table.domain)
-    places = np.c_[data.x, data.y]
-    tiles = tuple(whole.split(places, len(data) // 6, method.margin, method.smallest_tile))
+    data, method, whole = table.data, group.method, Tile.at(table.domain)
+    places, needs = np.c_[data.x, data.y], method.footprint
+    tiles = tuple(whole.split(places, len(data) // 6, needs.margin, needs.smallest_tile))
     assert len(tiles) > 12
-    views = [TileRows(tile, tiles, span.used, partial(read, data, span.used)) for tile in tiles]
+    views = [TileRows(tile, tiles, group.used, partial(read, data, group.used)) for tile in tiles]
     trees = enumerate(zip(*map(method.filter, views), strict=True))
-    coarse = [method.smooth(tree, added(sent), tiles, span.predicted) for tree, sent in trees]
-    found = np.full((3, len(at), len(span.predicted)), np.nan)
+    coarse = [method.smooth(tree, added(sent), tiles, group.predicted) for tree, sent in trees]
+    found = np.full((3, len(at), len(group.predicted)), np.nan)
     for rows in views:
         if (own := rows.tile.owned.holds(*at.T)).any():
-            part = method.predict(rows, coarse, *at[own].T.copy(), span.predicted)
-            found[:, own] = method.with_covariates(part, design[own])[:3]
+            part = method.predict(rows, coarse, *at[own].T.copy(), group.predicted)
+            found[:, own] = as_array(method.with_covariates(part, design[own]))
     return found
 
 
 @pytest.mark.parametrize(
-    ("layout", "shares", "local", "boost"),
+    ("layout", "shares", "local", "boost", "own_errors"),
     [
-        (scattered, [1], True, True),
-        (towns, [1], True, True),
-        (towns, [0.4, 0.4, 0.4], True, False),
-        (holed, [1], True, False),
-        (holed, [0.5, 0.01, 0.3], True, True),
-        (gridded, [1], False, True),
-        (gridded, [0.6, 0.3], True, True),
-        (few, [1], True, True),
-        (scattered, [0.04] * 13, True, True),
+        (scattered, [1], True, True, False),
+        (towns, [1], True, True, False),
+        (towns, [0.4, 0.4, 0.4], True, False, True),
+        (holed, [1], True, False, False),
+        (holed, [0.5, 0.01, 0.3], True, True, False),
+        (gridded, [1], False, True, False),
+        (gridded, [0.6, 0.3], True, True, True),
+        (few, [1], True, True, False),
+        (scattered, [0.04] * 13, True, True, False),
     ],
 )
-def test_tiles_agree_with_memory(layout, shares, local, boost):
+def test_tiles_agree_with_memory(layout, shares, local, boost, own_errors):
     rng = np.random.default_rng(0)
-    table = Table(panel(rng, layout(rng), shares))
+    data = panel(rng, layout(rng), shares)
+    table = InMemoryData(with_own_errors(rng, data) if own_errors else data)
     fit = table.fit(Options(frames=2, local_kriging=local, boosting=boost))
     calibration = fit.method.calibration
     assert (bool(calibration.local), bool(calibration.boosted)) == (local, boost)
     at = targets(rng, table.data)
     design = rng.uniform(-1, 1, (len(at), 2))
     years = tuple(range(2000, 2000 + len(shares) + 2 * (len(shares) > 1)))
-    spans = plan_spans(fit.method, fit.outlook_method, years)
-    for span, (_, whole) in zip(spans, table.predict(fit, *at.T, years), strict=True):
-        expected = np.array(span.method.with_covariates(whole, design)[:3])
+    groups = group_years(fit.method, fit.forecaster, years)
+    for group, (_, whole) in zip(groups, table.predict(fit, *at.T, years), strict=True):
+        expected = as_array(group.method.with_covariates(whole, design))
         assert np.isfinite(expected).all()
-        np.testing.assert_allclose(in_tiles(table, span, at, design), expected, 1e-6, 1e-6)
+        np.testing.assert_allclose(in_tiles(table, group, at, design), expected, 1e-6, 1e-6)

@@ -1,6 +1,7 @@
 """Maps with `source.map_covariates`, against predictions at targets that state their covariates."""
 
 import json
+import shutil
 
 import netCDF4
 import numpy as np
@@ -51,7 +52,10 @@ def fitted(tmp_path_factory):
 
 @pytest.fixture
 def project(fitted, tmp_path):
-    return fitted.copy(tmp_path / "copy")
+    copy = object.__new__(Project)
+    copy.folder = shutil.copytree(fitted.folder, tmp_path / "copy")
+    copy.source, copy.stages = dict(fitted.source), dict(fitted.stages)
+    return copy
 
 
 def given(project, files):

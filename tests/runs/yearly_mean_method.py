@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from haarcast.methods.interface import Fit, Messages, Method
+from haarcast.methods.interface import FitResult, Messages, Method
 from haarcast.optimisation import Estimate
 from haarcast.prediction import Prediction
 from haarcast.trend.covariates import Effects
@@ -20,7 +20,7 @@ class MeanOfYear(Method):
     @classmethod
     def fit(cls, survey, options):
         method = cls(survey.summary, Effects(), float(np.mean(survey.summary.variances)))
-        return Fit(method, lambda: [Estimate("variance", method.variance, np.nan)])
+        return FitResult(method, lambda: [Estimate("variance", method.variance, np.nan)])
 
     def filter(self, rows):
         totals = np.zeros((len(rows.years), 2))

@@ -6,6 +6,7 @@ import pytest
 from haarcast import Haarcast
 from haarcast.local.covariance import Covariance
 from haarcast.local.model import LocalModel, Plane
+from haarcast.local.neighbourhoods import Neighbourhoods
 from haarcast.observations import Observations
 from haarcast.quadtree.domain import Domain
 from tests.haarcast.fields import estimates, field, hills
@@ -85,12 +86,12 @@ def test_a_transect_through_a_hole_has_no_jumps(layout):
 
     def along(x):
         found = model.predict(sites, x.ravel(), 0.41 + 0.13 * x.ravel(), year.max(keepdims=True))
-        return np.reshape([found.mean[:, 0], found.variance[:, 0], found.in_hole], (3, *x.shape))
+        return np.reshape([found.mean[:, 0], found.variance[:, 0]], (2, *x.shape))
 
     x = np.linspace(-0.1, 1.1, 4001)
     coarse = along(x)
-    assert coarse[2].min() == 0
-    assert coarse[2].max() == 1
+    in_hole = Neighbourhoods(sites, model.plane.stretched(x, 0.41 + 0.13 * x), 30, 16).in_hole
+    assert (in_hole.min(), in_hole.max()) == (0, 1)
     for which, values in enumerate(coarse):
         kinks = np.argsort(np.abs(np.diff(values, 2)))[-20:]
         starts, width = x[kinks], x[2] - x[0]

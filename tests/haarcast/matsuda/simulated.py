@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from haarcast.matsuda.basis import Cells, haar_transform
+from haarcast.haar.basis import Cells, haar_transform
 from haarcast.matsuda.kalman import StateMoments, collect_series
 from haarcast.matsuda.kriging import YearState, krige
 from haarcast.quadtree.frames import Frame, cell_centres, cell_levels

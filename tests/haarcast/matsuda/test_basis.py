@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from haarcast.matsuda.basis import (
+from haarcast.haar.basis import (
     Cells,
     haar_transform,
     hard_threshold,

@@ -5,7 +5,7 @@ import pytest
 from scipy.linalg import block_diag
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
-from haarcast.matsuda.basis import Cells, haar_transform
+from haarcast.haar.basis import Cells, haar_transform
 from haarcast.matsuda.kalman import collect_series, filter_and_smooth
 from haarcast.matsuda.kriging import predict_years, year_states
 from haarcast.matsuda.model import MatsudaModel

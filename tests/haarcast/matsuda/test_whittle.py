@@ -3,7 +3,7 @@ import zlib
 import numpy as np
 import pytest
 
-from haarcast.matsuda.basis import (
+from haarcast.haar.basis import (
     haar_transform,
     hard_threshold,
     inverse_transform,

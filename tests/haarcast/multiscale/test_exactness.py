@@ -1,18 +1,24 @@
 """The sweeps against one dense Gaussian, built from the model's definition."""
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pytest
 
+from haarcast.multiscale import subtrees
+from haarcast.multiscale.covariances import JITTER
 from haarcast.multiscale.fitting import _generalised_least_squares, _rounded, likelihood_of
-from haarcast.multiscale.layout import OUTER_LEVELS, lay_out
-from haarcast.multiscale.model import FLOOR, JITTER, MultiscaleModel
+from haarcast.multiscale.layout import OUTER_LEVELS
+from haarcast.multiscale.model import FLOOR, MultiscaleModel
 from haarcast.multiscale.objective import Objective, Parametrisation
-from haarcast.multiscale.passes import over_whole
+from haarcast.multiscale.passes import Totals
+from haarcast.multiscale.priors import WindowPasses
+from haarcast.multiscale.whole_trees import whole_totals
 from haarcast.multiscale.window import Window, plan_windows
-from haarcast.observations import Observations
+from haarcast.observations import Observations, merge_repeats, precision_of
 from haarcast.quadtree.domain import Domain
+from haarcast.quadtree.tiles import Tile
 
 DEPTH = 14
 EXACT = {"rtol": 0, "atol": 1e-8}
@@ -21,13 +27,17 @@ EXACT = {"rtol": 0, "atol": 1e-8}
 class Case:
     """Sites that come and go, some twice in a year, with parameters drawn at random."""
 
-    def __init__(self, years, random_walk, trends=False):
+    def __init__(self, years, random_walk, trends=False, own_errors=False):
         rng = np.random.default_rng(len(years))
         site, year = rng.integers(25, size=70), rng.choice(years, 70)
         x, y = rng.random((2, 25))[:, site] ** 2
-        order = np.lexsort((y, x))
+        order = np.lexsort((year, y, x))
         covariates = np.c_[x + rng.random(70), rng.integers(2, size=70)]
         self.data = Observations(x, y, year, rng.standard_normal(70), covariates).select(order)
+        if own_errors:
+            # With few binary digits, as the likelihood drops the rest.
+            variance = rng.choice([0.0, 2.0**-6, 0.75, 3.0, 5.0 * 2**20], 70)
+            self.data = replace(self.data, precision=precision_of(variance**0.5))
         self.form = Parametrisation(DEPTH, len(years), random_walk=random_walk, trends=trends)
         self.point = self.form.prior_mean + 0.4 * rng.standard_normal(len(self.form.prior_mean))
         profile, summary = self.form.profile(self.point), self.data.summary()
@@ -66,7 +76,8 @@ class Case:
 
     def of_data(self, frame):
         K = self.covariance(frame, self.data.x, self.data.y, self.data.year)
-        return K + np.diag(FLOOR + self.model.profile.noise * self.scale**2)
+        own = 1 / self.data.precision / self.model.unit**2
+        return K + np.diag(FLOOR + self.model.profile.noise * self.scale**2 + own)
 
     def objective(self):
         window = Window(self.model, self.years, self.years)
@@ -79,36 +90,59 @@ class Case:
         ([2000, 2001, 2002, 2005], False),
         ([2000, 2001, 2003], True),
         ([2000, 2001, 2002, 2005], False, True),
+        ([2000], False, False, True),
+        ([2000, 2001, 2002, 2005], False, False, True),
     ],
-    ids=["one year", "a gap", "random walk", "trends"],
+    ids=["one year", "a gap", "random walk", "trends", "own errors", "own errors and a gap"],
     scope="module",
 )
 def case(request):
     return Case(*request.param)
 
 
-def test_means_and_variances_match_for_past_missing_and_future_years(case):
+def whole(passes, data, x, y):
+    return whole_totals(passes, merge_repeats([data], passes.window.model.weights), x, y)
+
+
+def in_tiles(passes, data, x, y):
+    """Each tile sees only the rows out to its margin, in batches that part a place's rows."""
+    model, observed = passes.window.model, passes.window.observed
+    paths = ["".join(path) for path in product("0123", repeat=2)]
+    tiles = tuple(Tile.at(model.domain, path) for path in paths)
+
+    def rows(tile):
+        near = np.flatnonzero(tile.with_margin(subtrees.MARGIN).holds(data.x, data.y))
+        return merge_repeats(map(data.select, np.array_split(near, 3)), model.weights)
+
+    sending, coarse = WindowPasses(Window(model, observed, observed)), []
+    sent = [subtrees.filter_tile(sending, rows(tile), tile, tiles) for tile in tiles]
+    for frame, parts in enumerate(zip(*sent, strict=True)):
+        keys, numbers = map(np.concatenate, zip(*parts, strict=True))
+        cells = subtrees.coarse_cells(tuple(model.frames), tiles)[frame]
+        sums = (np.unique(keys)[:, None] == keys) @ numbers
+        coarse.append((cells, subtrees.smooth_coarse(passes, frame, cells, np.unique(keys), sums)))
+    totals = np.full((4, len(x), len(passes.window.columns.years)), np.nan)
+    for tile in tiles:
+        if (own := tile.owned.holds(x, y)).any():
+            totals[:, own] = subtrees.tile_totals(passes, rows(tile), coarse, x[own], y[own])
+    return Totals(*totals)
+
+
+@pytest.mark.parametrize("solve", [whole, in_tiles])
+def test_means_and_variances_match_for_past_missing_and_future_years(case, solve):
     x, y = np.append(np.random.default_rng(5).random((2, 8)), [[30.0], [-4.0]], axis=1)
     x[0], y[0] = case.data.x[0], case.data.y[0]
     window = Window(case.model, case.years, (2000,) if len(case.years) == 1 else (2002, 2004, 2009))
-    years, (panel, place) = window.columns.years, window.panel(case.data, x, y)
-    rows = [
-        np.append(a, b)
-        for a, b in (
-            (case.data.x, x.repeat(len(years))),
-            (case.data.y, y.repeat(len(years))),
-            (case.data.year, years * len(x)),
-        )
-    ]
+    years, data, n = window.columns.years, case.data, len(case.data)
+    wanted = x.repeat(len(years)), y.repeat(len(years)), years * len(x)
+    rows = [np.append(*each) for each in zip((data.x, data.y, data.year), wanted, strict=True)]
+    dense = []
     for frame in case.model.frames:
-        K, n = case.covariance(frame, *rows), len(case.data)
+        K = case.covariance(frame, *rows)
         gain = np.linalg.solve(case.of_data(frame), K[:n, n:]).T
-        layout = lay_out(panel, frame, DEPTH)
-        mean, variance = (
-            over_whole(each, layout)[layout.leaf[place]] for each in window.passes(0)[:2]
-        )
-        np.testing.assert_allclose(mean.ravel(), gain @ case.z, **EXACT)
-        np.testing.assert_allclose(variance.ravel(), np.diag(K[n:, n:] - gain @ K[:n, n:]), **EXACT)
+        dense.append([gain @ case.z, (gain @ case.z) ** 2, np.diag(K[n:, n:] - gain @ K[:n, n:])])
+    found = solve(WindowPasses(window), data, x, y)[:3]
+    np.testing.assert_allclose(np.reshape(found, (3, -1)), np.sum(dense, axis=0), **EXACT)
 
 
 def test_the_likelihood_matches(case):
@@ -131,12 +165,14 @@ def test_covariate_effects_are_generalised_least_squares(case, monkeypatch):
         [np.linalg.inv(4 * case.of_data(frame)) for frame in case.model.frames], axis=0
     )
     same_year = case.data.year[:, None] == case.data.year
-    X = case.data.covariates - same_year @ case.data.covariates / same_year.sum(axis=1)[:, None]
+    same_year = same_year * case.model.weights(case.data)
+    X, z = (
+        each - same_year @ each / same_year.sum(axis=1, keepdims=True)
+        for each in (case.data.covariates, case.data.value[:, None])
+    )
     effects = _generalised_least_squares(case.model, case.data)
     np.testing.assert_allclose(effects.covariance, np.linalg.inv(X.T @ weight @ X), **EXACT)
-    np.testing.assert_allclose(
-        effects.slopes, effects.covariance @ X.T @ weight @ case.z * 2, **EXACT
-    )
+    np.testing.assert_allclose(effects.slopes, effects.covariance @ X.T @ weight @ z[:, 0], **EXACT)
 
 
 def test_windows_predict_each_year_once_with_years_on_both_sides(case):

@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 
-from haarcast.areas import SpanErrors, chain_spans
-from haarcast.multiscale.joint import JointLaw, Nodes
+from haarcast.areas import GroupErrors, chain_groups
+from haarcast.joint_law import Nodes
+from haarcast.multiscale.joint import TreeJointLaw
 from haarcast.multiscale.layout import OUTER_LEVELS
 from haarcast.multiscale.window import Window
 from haarcast.quadtree.tiles import Tile
@@ -13,13 +14,13 @@ from tests.haarcast.multiscale.test_exactness import DEPTH, Case
 YEARS = (2000, 2001, 2002, 2005)
 
 
-@pytest.fixture(scope="module", params=[False, True], ids=["ar1", "random walk"])
+@pytest.fixture(scope="module", params=[False, True], ids=["ar1", "random walk, own errors"])
 def case(request):
-    return Case(YEARS, request.param)
+    return Case(YEARS, request.param, own_errors=request.param)
 
 
 def plain_law(case):
-    return JointLaw(Window(case.model, YEARS, YEARS), (1.0,) * (DEPTH + 1 - OUTER_LEVELS), 1.0)
+    return TreeJointLaw(Window(case.model, YEARS, YEARS), (1.0,) * (DEPTH + 1 - OUTER_LEVELS), 1.0)
 
 
 def places(case, count):
@@ -48,7 +49,7 @@ def test_the_covariance_of_weighted_sums_is_the_dense_one(case, paths):
     nodes = Nodes(x, y, area, weight, *np.zeros((2, 30)))
     tiles = tuple(Tile.at(case.model.domain, path) for path in paths)
     own, sent = zip(
-        *(law.send(case.data, np.ones(len(case.data)), nodes, tile, tiles) for tile in tiles),
+        *(law.send(law.merged([case.data]), nodes, tile, tiles) for tile in tiles),
         strict=True,
     )
     found = sum(own) + sum(law.finish(k, [each[k] for each in sent], tiles, 3) for k in range(3))
@@ -72,5 +73,5 @@ def test_overlapping_spans_of_a_markov_chain_give_its_whole_covariance():
     years = np.arange(2001, 2010)
     whole = 2 * 0.7 ** np.abs(np.subtract.outer(years, years))
     cuts = slice(0, 4), slice(2, 7), slice(6, 9)
-    spans = [SpanErrors(tuple(years[cut]), whole[None, cut, cut]) for cut in cuts]
-    np.testing.assert_allclose(chain_spans(spans)[1][0], whole, atol=1e-12)
+    groups = [GroupErrors(tuple(years[cut]), whole[None, cut, cut]) for cut in cuts]
+    np.testing.assert_allclose(chain_groups(groups)[1][0], whole, atol=1e-12)

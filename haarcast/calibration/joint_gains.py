@@ -11,20 +11,22 @@ import numpy as np
 from haarcast.arrays import Floats
 from haarcast.calibration.calibrate import Calibration
 from haarcast.local.covariance import Covariance
-from haarcast.multiscale.joint import JointLaw
+from haarcast.multiscale.covariances import offset_covariances
+from haarcast.multiscale.joint import TreeJointLaw
 from haarcast.multiscale.layout import OUTER_LEVELS
-from haarcast.multiscale.model import FLOOR, offset_covariances
+from haarcast.multiscale.model import FLOOR
 from haarcast.multiscale.window import Window
 
-_TREES_GAIN = 1.35
+TREES_GAIN = 1.35
 """Sharpened means follow the noise further than the trees' own law allows for. On simulated
 fields this covers the errors of area means, from faint signals to strong ones."""
 
 
-def joint_law(window: Window, calibration: Calibration) -> JointLaw:
+def joint_law(window: Window, calibration: Calibration) -> TreeJointLaw:
+    """Build the trees' joint law, with each level's variance scaled to the whole method's."""
     model, local = window.model, calibration.local
     levels = np.arange(OUTER_LEVELS, model.profile.depth + 1)
-    gains, noise_gain = np.full(len(levels), _TREES_GAIN), 1.0
+    gains, noise_gain = np.full(len(levels), TREES_GAIN), 1.0
     gains[-1] = 1.0
     if local:
         seen = Window(model, window.observed, ())
@@ -34,13 +36,13 @@ def joint_law(window: Window, calibration: Calibration) -> JointLaw:
         finer[0] = local.model.covariance.rough + local.model.covariance.smooth
         nugget = (local.model.covariance.nugget + finer[-1] + FLOOR) / (own[-1] + noise)
         ratios = np.append((FLOOR - np.diff(finer)) / own[:-1], nugget)
-        gains = gains ** (1 - local.site_weight) * ratios**local.site_weight
+        gains = gains ** (1 - local.weight) * ratios**local.weight
         noise_gain = gains[-1]
-    return JointLaw(window, tuple(gains.tolist()), float(noise_gain))
+    return TreeJointLaw(window, tuple(gains.tolist()), float(noise_gain))
 
 
 def _variance_from(covariance: Covariance, sides: Floats) -> Floats:
-    """In cells of each side and all smaller ones: the waves up to four sides long.
+    """Give the variance in cells of each side and all smaller: that of waves up to four sides long.
 
     In the plane, Matérn's spectrum has the share (1 + (range w)^2)^-smoothness beyond w.
     """

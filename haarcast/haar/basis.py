@@ -13,7 +13,7 @@ import numpy as np
 
 from haarcast._kernels.compiling import kernel, subkernel
 from haarcast.arrays import Bools, Floats, Ints
-from haarcast.matsuda.matrices import (
+from haarcast.haar.matrices import (
     ZERO,
     Matrix,
     Vector,

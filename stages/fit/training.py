@@ -10,36 +10,37 @@ import pyarrow as pa
 from dask.delayed import delayed
 
 from haarcast.arrays import Floats, Ints
-from haarcast.matsuda.whittle import CellSample, choose_depth, in_sample
+from haarcast.haar.sample import CellSample, choose_depth, in_sample
 from haarcast.observations import Observations, YearlySummary
 from haarcast.quadtree.domain import DEPTH, Domain
 from haarcast.quadtree.tiles import EVERYWHERE
-from haarcast.trend.covariates import Covariate, Effects, design_matrix
+from haarcast.trend.covariates import Covariate, Effects
 from stages.contract import Context
 from stages.facts.source import read_source
 from stages.models.coefficients import CELL_COLUMNS, as_cells
 from stages.storage import SpatialIndex
-from stages.tiling.points import as_observations, covariates_of, sample_points
+from stages.tiling.points import as_observations, covariates_of, observation_columns, sample_points
 from stages.tiling.tiles import index_of
 
 
 class _YearMoments(NamedTuple):
-    """Of the columns of the design matrix and then the value."""
+    """The weighted means and covariance of the design matrix's columns and then the value."""
 
     rows: int
+    weight: float
     means: Floats
     covariance: Floats
 
     @classmethod
-    def of(cls, columns: Floats) -> "_YearMoments":
-        """`columns` has shape (columns, rows)."""
-        shifted = columns - columns[:, :1]
-        centred = shifted - (means := shifted.mean(axis=1))[:, None]
-        rows = columns.shape[1]
-        return cls(rows, columns[:, 0] + means, centred @ centred.T / rows)
+    def of(cls, columns: Floats, weights: Floats) -> "_YearMoments":
+        """Take the moments of columns of shape (columns, rows)."""
+        origin, total = columns[:, np.argmax(weights)], float(weights.sum())
+        shifted = columns - origin[:, None]
+        centred = shifted - (means := shifted @ weights / total)[:, None]
+        return cls(len(weights), total, origin + means, centred * weights @ centred.T / total)
 
     def less(self, effects: Effects) -> tuple[int, float, float]:
-        """The count, mean and variance of the values less some effects."""
+        """Give the count, mean and variance of the values less some effects."""
         if not effects.slopes:
             return self.rows, float(self.means[-1]), float(self.covariance[-1, -1])
         weights = np.append(np.negative(effects.slopes), 1.0)
@@ -48,8 +49,8 @@ class _YearMoments(NamedTuple):
 
 
 @dataclass(frozen=True)
-class StoredSurvey:
-    """Implements `haarcast.methods.interface.Survey`. It holds every reply, so a task can ask."""
+class StoredTrainingData:
+    """The `TrainingData` of stored points. It holds every reply, so that a task can ask."""
 
     domain: Domain
     moments: dict[int, _YearMoments]
@@ -57,19 +58,15 @@ class StoredSurvey:
     cells: CellSample | None
 
     @classmethod
-    def of(cls, context: Context, years: Sequence[int], *, cell_years: int) -> "StoredSurvey":
-        """Of some years of `screened`, with the coefficients of the last `cell_years` of them."""
+    def of(cls, context: Context, years: Sequence[int], *, cell_years: int) -> "StoredTrainingData":
+        """Read some years of `screened`, and the coefficients of the last `cell_years` of them."""
         source = read_source(context)
-        covariates, index = covariates_of(source), index_of(context.inputs["screened"].files)
-        by_year = (index.for_years([year]).by_file() for year in years)
-        tasks = [
-            delayed(_pool)([delayed(_moments)(file, covariates) for file in files])
-            for files in by_year
-        ]
-        moments = dict(zip(years, context.compute("yearly means", tasks), strict=True))
+        covariates = covariates_of(source)
+        moments = _yearly_moments(context, years, covariates, np.inf)
         rows = as_observations(sample_points(context, _summary(moments, Effects())), covariates)
-        cells = _sample_cells(context, years[-cell_years:])
-        return cls(source.domain, moments, rows, cells)
+        if rows.has_own_errors:  # The weights come from the sample, which needs the first pass.
+            moments = _yearly_moments(context, years, covariates, rows.spread())
+        return cls(source.domain, moments, rows, _sample_cells(context, years[-cell_years:]))
 
     @cached_property
     def summary(self) -> YearlySummary:
@@ -91,21 +88,40 @@ def _summary(moments: dict[int, _YearMoments], effects: Effects) -> YearlySummar
     return YearlySummary(*zip(*rows, strict=True))
 
 
-def _moments(index: SpatialIndex, covariates: tuple[Covariate, ...]) -> _YearMoments:
-    tables = index.batches(EVERYWHERE, ["value", *(each.name for each in covariates)])
-    batches = (np.vstack([design_matrix(covariates, t, len(t)).T, t["value"]]) for t in tables)
-    return _pool([_YearMoments.of(each) for each in batches])
+def _yearly_moments(
+    context: Context, years: Sequence[int], covariates: tuple[Covariate, ...], spread: float
+) -> dict[int, _YearMoments]:
+    index = index_of(context.inputs["screened"].files)
+    by_year = (index.for_years([year]).by_file() for year in years)
+    tasks = [
+        delayed(_pool)([delayed(_moments)(file, covariates, spread) for file in files])
+        for files in by_year
+    ]
+    return dict(zip(years, context.compute("yearly means", tasks), strict=True))
+
+
+def _moments(index: SpatialIndex, covariates: tuple[Covariate, ...], spread: float) -> _YearMoments:
+    columns = observation_columns(covariates, index.schema.names)
+    batches = (as_observations(table, covariates) for table in index.batches(EVERYWHERE, columns))
+    return _pool(
+        [
+            _YearMoments.of(np.vstack([rows.covariates.T, rows.value]), rows.weights(spread))
+            for rows in batches
+        ]
+    )
 
 
 def _pool(parts: Sequence[_YearMoments]) -> _YearMoments:
-    rows, means, covariances = map(np.array, zip(*parts, strict=True))
-    mean = means[0] + np.average(means - means[0], 0, rows)
+    rows, weights, means, covariances = map(np.array, zip(*parts, strict=True))
+    origin = means[np.argmax(weights)]
+    mean = origin + np.average(means - origin, 0, weights)
     between = (means - mean)[:, :, None] * (means - mean)[:, None]
-    return _YearMoments(int(rows.sum()), mean, np.average(covariances + between, 0, rows))
+    covariance = np.average(covariances + between, 0, weights)
+    return _YearMoments(int(rows.sum()), float(weights.sum()), mean, covariance)
 
 
 def _sample_cells(context: Context, years: Sequence[int]) -> CellSample | None:
-    """None if none of the years has two places."""
+    """Sample the years' coefficients. There are none if no year has two places."""
     files = (file for file in context.inputs["coefficients"].files if file.year in years)
     if not (parts := list(index_of(files).by_file())):
         return None

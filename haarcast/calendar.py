@@ -1,0 +1,31 @@
+"""The calendar layer: from users' dates to the model's whole-numbered steps.
+
+A step is a calendar year, and is numbered and labelled by it.
+"""
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from haarcast.arrays import Floats, Ints
+
+
+def steps_of(dates: ArrayLike) -> Floats:
+    """Give the step of each year or date, or NaN where there is none.
+
+    >>> steps_of([2019, 2020]), steps_of(np.array(["2019-12-31", "NaT"], "datetime64[D]"))
+    (array([2019., 2020.]), array([2019.,   nan]))
+    """
+    if np.ndim(dates) <= 1:
+        index = pd.Index(np.atleast_1d(dates).ravel() if np.ndim(dates) == 0 else dates)
+        if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
+            return np.where(index.isna(), np.nan, index.year)
+    steps = np.array(dates, np.float64, ndmin=1)
+    if (steps[np.isfinite(steps)] % 1).any():
+        raise ValueError("years must be whole numbers")
+    return steps
+
+
+def steps_after(last: int, horizon: int) -> Ints:
+    """List the steps that a forecast covers."""
+    return np.arange(last + 1, last + 1 + horizon)
