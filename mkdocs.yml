@@ -43,6 +43,8 @@ nav:
   - Methods:
       - methods/model.md
       - methods/ensemble.md
+      - methods/variance.md
+      - methods/ablation.md
       - methods/wavelet.md
       - methods/lattice.md
       - methods/accuracy.md
