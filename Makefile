@@ -12,7 +12,7 @@ run: .venv/.installed
 	$(BIN)/haarcast run
 
 test: lint
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n $(WORKERS) --dist loadfile
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n $(WORKERS) --dist loadfile --no-loadscope-reorder
 
 lint: dev
 	$(BIN)/ruff check

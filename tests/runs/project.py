@@ -1,6 +1,9 @@
 """A project folder in which tests run the real command."""
 
+import copy
 import re
+import shutil
+from functools import cache
 from types import SimpleNamespace
 
 import numpy as np
@@ -17,10 +20,24 @@ from stages import STAGES
 
 MODEL_STAGES = ("predict", "forecast")
 PREDICTED = ["mean", "sd", "lower", "upper", "sd_surface"]
+LIGHT_FIT = {"frames": 2, "local_kriging": False, "surfaces": []}
+"""For tests that need a fitted model, and do not depend on its parts or its accuracy."""
+QUICK_CHECKS = {
+    "validate": {"folds": 1, "origins": 1},
+    "spectrum": {"frequencies": 16},
+    "diagnose": {"draws": 19},
+    "bootstrap": {"replicates": 20},
+}
+"""For tests that run these stages, and do not depend on how often each repeats its work."""
 
 
 def prices(sites=300, years=5, seed=0):
     """Simulated prices from 2011 on."""
+    return _simulated(sites, years, seed).copy()
+
+
+@cache
+def _simulated(sites, years, seed):
     chunks = (pd.DataFrame(vars(chunk)) for chunk in simulate_panel(sites, years, seed))
     return pd.concat(chunks, ignore_index=True).astype({"site": str})
 
@@ -35,6 +52,12 @@ class Project:
         self.source = defaults | {"transform": "log_return"} | source
         self.stages = {name: {"map_cells": 400} for name in MODEL_STAGES}
         self.configure(**(stages or {}))
+
+    def copy(self, folder):
+        """Copy the project with its outputs, so that only what then changes is built again."""
+        twin = copy.deepcopy(self)
+        twin.folder = shutil.copytree(self.folder, folder)
+        return twin
 
     def put(self, rows):
         for year, of_year in rows.groupby("year"):

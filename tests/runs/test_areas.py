@@ -1,5 +1,7 @@
 """The `areas` stage against simulated truths, with the polygons that people have."""
 
+import shutil
+
 import geopandas
 import numpy as np
 import pandas as pd
@@ -8,7 +10,7 @@ import shapely
 from shapely import box
 
 from tests.haarcast.fields import hills
-from tests.runs.project import Project, prices
+from tests.runs.project import LIGHT_FIT, Project, prices
 
 RING = box(0.1, 0.1, 0.6, 0.6) - box(0.2, 0.2, 0.5, 0.5)
 SHAPES = {
@@ -37,7 +39,7 @@ def with_areas(project, shapes, crs=None, file="areas.geojson", **keys):
 
 
 def planar(folder, rows, fit=None, **source):
-    stages = {"fit": {"frames": 8} | (fit or {})}
+    stages = {"fit": {"frames": 4} | (fit or {})}
     return Project(folder, rows, stages, **{"crs": None, "transform": "none"} | source)
 
 
@@ -73,7 +75,10 @@ def test_every_kind_of_polygon_gets_its_true_mean_and_its_sites(shaped, name):
 
 
 def test_tiles_give_the_same_figures(shaped, tmp_path):
-    tiled = with_areas(planar(tmp_path, hilly()), SHAPES).run_in_small_tasks(1_000_000, ["areas"])
+    tiled = shaped.copy(tmp_path / "tiled")
+    for dataset in ("states", "area_means"):  # So that `filter` and `areas` run again.
+        shutil.rmtree(tiled.folder / "out" / dataset)
+    tiled.run_in_small_tasks(1_000_000, ["areas"])
     assert len(tiled.files("messages")) > 1
     pd.testing.assert_frame_equal(means(tiled), means(shaped), rtol=1e-6, atol=1e-8)
 
@@ -106,7 +111,9 @@ def test_the_index_stays_flat_when_sales_move_to_the_cheap_side(tmp_path):
 
 
 def test_an_index_of_returns_compounds_them_from_its_base_year(tmp_path):
-    project = Project(tmp_path, prices(150), {"areas": {"base_year": 2013}}).run("areas")
+    project = Project(tmp_path, prices(150), {"fit": LIGHT_FIT, "areas": {"base_year": 2013}}).run(
+        "areas"
+    )
     rows = means(project).loc["all"]
     total = rows["mean"].cumsum()
     np.testing.assert_allclose(rows["index"], 100 * np.exp((total - total[2013]) / 100))

@@ -14,6 +14,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import shapely
 from dask.delayed import delayed
 from distributed import Client, LocalCluster
 
@@ -24,15 +25,13 @@ from pipeline.store import Store
 from stages import STAGES
 from stages.contract import InputError
 from tests.runs.processes import PATIENCE, finished, last_run, stage_runs, started, wait_until
-from tests.runs.project import Project, prices
+from tests.runs.project import QUICK_CHECKS, Project, prices
 
 LOOPBACK = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
-QUICK = {
-    "fit": {"frames": 4},
-    "validate": {"origins": 1, "folds": 1},
+QUICK = QUICK_CHECKS | {
+    "fit": {"frames": 2},
     "grid": {"shape": [10, 10]},
-    "diagnose": {"draws": 19},
-    "bootstrap": {"replicates": 20},
+    "areas": {"path": "strip.geojson"},
 }
 
 # Loaded by each worker. If a trap has been set, the first worker to finish a file under that
@@ -151,16 +150,6 @@ def test_a_cluster_without_workers_is_refused(cluster, project):
     assert "has no workers after 0.5 s" in log
 
 
-def test_a_scheduler_file_gives_the_address(cluster, project):
-    cluster.staff(1)
-    path = project.folder / "cluster.json"
-    assert "did not appear within 0.1 s" in refusal(project, str(path), "--wait", "0.1")
-    path.write_text("[]")
-    assert "is not a Dask scheduler file" in refusal(project, str(path))
-    project.run("ingest", "--scheduler", str(cluster.folder / "scheduler.json"))
-    assert f"Using 1 workers at {cluster.address}" in project.log
-
-
 def test_a_worker_with_another_numpy_is_named(cluster, project, tmp_path):
     (record := tmp_path / "site/numpy-0.1.dist-info").mkdir(parents=True)
     (record / "METADATA").write_text("Metadata-Version: 2.1\nName: numpy\nVersion: 0.1\n")
@@ -253,6 +242,16 @@ def test_a_worker_must_see_the_very_output_folder_and_write_to_it(tmp_path):
     assert "cannot write" in probe.folder_problem("/proc/self/status", "out", [])
 
 
+def test_a_scheduler_file_gives_the_address(cluster, project):
+    cluster.staff(1)
+    path = project.folder / "cluster.json"
+    assert "did not appear within 0.1 s" in refusal(project, str(path), "--wait", "0.1")
+    path.write_text("[]")
+    assert "is not a Dask scheduler file" in refusal(project, str(path))
+    project.run("ingest", "--scheduler", str(cluster.folder / "scheduler.json"))
+    assert f"Using 1 workers at {cluster.address}" in project.log
+
+
 def test_a_limit_too_small_for_the_cluster_is_refused(cluster, project):
     cluster.staff(2)
     assert "too small for this cluster" in refusal(
@@ -306,10 +305,16 @@ def test_a_straggler_from_a_terminated_run_cannot_touch_the_next(cluster, projec
     assert not (project.folder / "out/.haarcast/work").exists()
 
 
+def with_a_strip(folder):
+    """Its one area crosses the tiles, and is narrow because small tasks are slow over wide ones."""
+    project = Project(folder, prices(sites=400, years=3), QUICK)
+    (folder / "strip.geojson").write_text(shapely.to_geojson(shapely.box(10, 50.27, 10.9, 50.29)))
+    return project
+
+
 @pytest.fixture(scope="module")
 def local(tmp_path_factory):
-    project = Project(tmp_path_factory.mktemp("local"), prices(sites=1500, years=4), QUICK)
-    return project.run("--workers", "1")
+    return with_a_strip(tmp_path_factory.mktemp("local")).run("--workers", "1")
 
 
 @pytest.mark.parametrize("kill", [False, True], ids=["whole", "a worker dies"])
@@ -318,8 +323,7 @@ def test_all_stages_in_small_tiles_match_a_local_run(cluster, local, tmp_path, m
     monkeypatch.setattr(resources, "MAX_TASK_BYTES", 500_000)
     if kill:
         (cluster.folder / "die-predictions.set").touch()
-    project = Project(tmp_path, prices(sites=1500, years=4), QUICK)
-    project.run("--scheduler", cluster.address)
+    project = with_a_strip(tmp_path).run("--scheduler", cluster.address)
     assert project.ran == [stage.name for stage in STAGES]
     assert sum(worker.poll() is None for worker in cluster.workers) == 2 - kill
     assert len(project.files("forecasts")) > len(local.files("forecasts"))

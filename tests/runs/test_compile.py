@@ -10,11 +10,11 @@ from pipeline.execution import compiler
 from pipeline.execution.compiler import compiling_shared
 from pipeline.execution.resources import MB, Resources
 from tests.runs.processes import finished
-from tests.runs.project import Project, prices
+from tests.runs.project import QUICK_CHECKS, Project, prices
 
 
 def test_it_leaves_no_files_and_nothing_for_a_run_to_compile(tmp_path):
-    project = Project(tmp_path, prices(sites=150))
+    project = Project(tmp_path, prices(sites=150), QUICK_CHECKS)
     before = set(tmp_path.iterdir())
     status, log = finished(project, "compile")
     assert (status, "ingest" in log, set(tmp_path.iterdir())) == (0, False, before), log

@@ -3,7 +3,7 @@
 import pytest
 
 from tests.haarcast.degenerate import degenerate_panel
-from tests.runs.project import Project
+from tests.runs.project import QUICK_CHECKS, Project
 
 CAUSES = ("needs the same site ids in two consecutive years", "no spatial pattern to fit")
 
@@ -14,6 +14,8 @@ def test_a_degenerate_panel_gives_finite_predictions_or_a_cause(tmp_path, seed):
     if transform != "none":
         rows["value"] += 1e-3 * (rows.value.abs().max() or 1) - rows.value.min()
     project = Project(tmp_path, rows, columns={n: n for n in rows}, crs=None, transform=transform)
+    project.configure(**QUICK_CHECKS, fit={"frames": 2})
+    project.configure(validate={"folds": 2, "origins": 3})
     result = project.command("run")
     if result.exit_code:
         assert result.exit_code == 2, result.output

@@ -8,10 +8,10 @@ import pytest
 
 from haarcast.lattice.gridding import Grid
 from haarcast.lattice.specification import check_model, check_residuals
-from tests.runs.project import Project, prices
+from tests.runs.project import LIGHT_FIT, Project, prices
 from tests.shared_data import shared_file
 
-QUICK = {"fit": {"method": "paper"}, "validate": {"origins": 0, "folds": 2}}
+QUICK = {"fit": LIGHT_FIT | {"method": "paper"}, "validate": {"origins": 0, "folds": 2}}
 PLANAR = {"crs": None, "transform": "none"}
 XY = {"x": "x", "y": "y", "year": "year", "value": "value"}
 

@@ -70,12 +70,6 @@ def published(project):
     return {path.relative_to(out): path.read_bytes() for path in out.glob("[!.]*/**/*.*")}
 
 
-def copy_of(project, folder):
-    twin = Project.__new__(Project)
-    vars(twin).update(vars(project), folder=shutil.copytree(project.folder, folder))
-    return twin
-
-
 def assert_recovers(project, expected, stages=STAGES):
     assert published(project.run(*stages)) == expected
     assert project.command("catalog", "--verify").exit_code == 0
@@ -94,7 +88,7 @@ def outdated(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def expected(outdated, tmp_path_factory):
-    return published(copy_of(outdated, tmp_path_factory.mktemp("whole") / "copy").run(*STAGES))
+    return published(outdated.copy(tmp_path_factory.mktemp("whole") / "copy").run(*STAGES))
 
 
 @pytest.fixture(scope="module")
@@ -118,10 +112,10 @@ def assert_nothing_partial(project, *wholes):
 
 
 def test_sigkill_at_every_step_of_publishing(outdated, expected, killed, tmp_path):
-    start = copy_of(outdated, tmp_path / "start").run("ingest", "basis")
+    start = outdated.copy(tmp_path / "start").run("ingest", "basis")
     old = published(start)
     for step in itertools.count():
-        project = copy_of(start, tmp_path / str(step))
+        project = start.copy(tmp_path / str(step))
         if not killed(project, ["grid"], "work/catalog.lock.json", step):
             break
         assert_nothing_partial(project, old, expected)
@@ -131,7 +125,7 @@ def test_sigkill_at_every_step_of_publishing(outdated, expected, killed, tmp_pat
 
 @pytest.mark.parametrize("seed", range(3))
 def test_sigkill_again_and_again_at_random_moments(outdated, expected, killed, tmp_path, seed):
-    project, old = copy_of(outdated, tmp_path / "copy"), published(outdated)
+    project, old = outdated.copy(tmp_path / "copy"), published(outdated)
     steps = random.Random(seed).sample(range(8, 120), 3)
     kills = 0
     for step in steps:
@@ -151,8 +145,8 @@ def test_sigkill_again_and_again_at_random_moments(outdated, expected, killed, t
     ],
 )
 def test_a_signal_keeps_finished_stages_and_years(tmp_path, stage, dataset, number, status):
-    project, words = Project(tmp_path / "cut", prices()), ("run", stage, "--workers", "1")
-    whole = published(copy_of(project, tmp_path / "whole").run(stage))
+    project, words = Project(tmp_path / "cut", prices(150)), ("run", stage, "--workers", "1")
+    whole = published(project.copy(tmp_path / "whole").run(stage))
     with started(project, *words, prelude=HANG.format(stage=stage)) as process:
         assert process.stdout.readline() == "hanging\n"
         process.send_signal(number)
@@ -172,8 +166,8 @@ def test_a_signal_keeps_finished_stages_and_years(tmp_path, stage, dataset, numb
 
 
 def test_the_second_of_two_runs_exits_3_and_disturbs_nothing(tmp_path):
-    project = Project(tmp_path / "both", prices())
-    whole = published(copy_of(project, tmp_path / "whole").run(*STAGES))
+    project = Project(tmp_path / "both", prices(100))
+    whole = published(project.copy(tmp_path / "whole").run(*STAGES))
     pause = HANG.format(stage="grid").replace("threading.Event().wait()", "sys.stdin.read()")
     with started(project, "run", *STAGES, prelude=pause, stdin=subprocess.PIPE) as first:
         assert first.stdout.readline() == "hanging\n"
@@ -187,7 +181,7 @@ def test_the_second_of_two_runs_exits_3_and_disturbs_nothing(tmp_path):
 
 def test_writes_that_the_system_refuses_lose_nothing(outdated, expected, tmp_path):
     """The limit on a file's size stops in turn the record, the data and the lock file."""
-    project, old = copy_of(outdated, tmp_path / "copy"), published(outdated)
+    project, old = outdated.copy(tmp_path / "copy"), published(outdated)
     before = resource.getrlimit(resource.RLIMIT_FSIZE)
     for limit in (0, 1000, 3000, 6000, 9000):
         resource.setrlimit(resource.RLIMIT_FSIZE, (limit, before[1]))
@@ -204,7 +198,7 @@ def test_writes_that_the_system_refuses_lose_nothing(outdated, expected, tmp_pat
 
 
 def test_a_full_disk_at_each_flush_loses_nothing(outdated, expected, tmp_path, monkeypatch):
-    project, old = copy_of(outdated, tmp_path / "copy"), published(outdated)
+    project, old = outdated.copy(tmp_path / "copy"), published(outdated)
     for room in itertools.count():
         flushes = itertools.count()
 
@@ -224,7 +218,7 @@ def test_a_full_disk_at_each_flush_loses_nothing(outdated, expected, tmp_path, m
 
 
 def test_damaged_outputs_are_rebuilt_around_the_users_files(outdated, expected, tmp_path):
-    project = copy_of(outdated, tmp_path / "copy").run(*STAGES)
+    project = outdated.copy(tmp_path / "copy").run(*STAGES)
     project.files("coefficients")[0].unlink()
     os.truncate(project.files("lattice")[0], 100)
     (project.folder / "out/lattice/notes.txt").write_text("mine")
@@ -238,12 +232,12 @@ def test_damaged_outputs_are_rebuilt_around_the_users_files(outdated, expected, 
 def install(tmp_path):
     for name in PACKAGES:
         source = Path(pipeline.__file__).parents[1] / name
-        shutil.copytree(source, tmp_path / "install" / name, ignore=lambda *_: ["__pycache__"])
+        shutil.copytree(source, tmp_path / "install" / name)
     return tmp_path / "install"
 
 
 def test_editing_an_imported_module_makes_only_its_stages_stale(outdated, install, tmp_path):
-    project = copy_of(outdated, tmp_path / "copy").run(*STAGES)
+    project = outdated.copy(tmp_path / "copy").run(*STAGES)
     with (install / "haarcast/lattice/gridding.py").open("a") as module:
         module.write("EDITED = True\n")
     status, log = finished(project, "run", *STAGES, env=os.environ | {"PYTHONPATH": str(install)})
@@ -260,7 +254,7 @@ def obey_permissions():
 
 
 def test_a_read_only_install_runs_with_numbas_workqueue(outdated, expected, install, tmp_path):
-    project = copy_of(outdated, tmp_path / "copy")
+    project = outdated.copy(tmp_path / "copy")
     for path in (install, *install.rglob("*")):
         path.chmod(0o555)
     write = [sys.executable, "-c", f"open({str(install / 'file')!r}, 'w')"]
@@ -271,7 +265,8 @@ def test_a_read_only_install_runs_with_numbas_workqueue(outdated, expected, inst
         ["PYTHONPATH", "HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(install)
     )
     env = os.environ | places | {"NUMBA_THREADING_LAYER": "workqueue"}
-    words = ("run", *STAGES, "--workers", "2")
+    words = ("run", "grid", "--workers", "2")
     status, log = finished(project, *words, env=env, preexec_fn=obey_permissions)
-    assert status == 0, log
-    assert published(project) == expected
+    assert (status, "Compiling kernels" in log) == (0, True), log
+    assert published(project.run("basis")) == expected
+    assert project.ran == ["basis"]

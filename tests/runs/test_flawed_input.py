@@ -4,7 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.runs.project import Project, prices
+from tests.runs.project import LIGHT_FIT, Project, prices
+
+LIGHT = {"fit": LIGHT_FIT}
 
 
 def with_limits(rows):
@@ -16,7 +18,7 @@ def with_limits(rows):
 def test_limits_reach_the_screen_and_not_the_predictions(tmp_path, covariates):
     rows = with_limits(prices(100, 3))
     rows["censored"] = np.arange(len(rows)) % 3 + 0.5
-    project = Project(tmp_path, rows, transform="log", covariates=covariates).run("predict")
+    project = Project(tmp_path, rows, LIGHT, transform="log", covariates=covariates).run("predict")
     points, screened, predicted = map(project.read, ("points", "screened", "predictions"))
     limits = points["_censored" if covariates else "censored"] == -1
     assert limits.sum() == rows.price.str.startswith("<").sum()
@@ -47,7 +49,7 @@ def test_rows_at_zero_are_listed_with_their_lines(tmp_path):
 
 def test_swapped_targets_are_refused_and_far_ones_are_not(tmp_path):
     rows = prices(60, 2).assign(lon=lambda rows: rows.lon - rows.lon.mean() - 20)
-    project, places = Project(tmp_path, rows, transform="log"), rows[["lon", "lat"]].head(20)
+    project, places = Project(tmp_path, rows, LIGHT, transform="log"), rows[["lon", "lat"]][:20]
     project.targets("predict", places.set_axis(["lat", "lon"], axis=1))
     result = project.command("run", "predict")
     assert result.exit_code == 2
@@ -57,7 +59,7 @@ def test_swapped_targets_are_refused_and_far_ones_are_not(tmp_path):
 
 def test_the_sources_missing_codes_hold_for_the_targets_covariates(tmp_path):
     rows = prices(60, 2).assign(area=lambda rows: 50 + rows.index % 7)
-    project = Project(tmp_path, rows, covariates=["area"], missing=[-9999])
+    project = Project(tmp_path, rows, LIGHT, covariates=["area"], missing=[-9999])
     project.targets("predict", rows[["lon", "lat"]].head(3).assign(area=[52, -9999, 53]))
     result = project.command("run", "predict")
     assert result.exit_code == 2
@@ -68,5 +70,5 @@ def test_the_sources_missing_codes_hold_for_the_targets_covariates(tmp_path):
 def test_negative_bounds_on_values_that_never_are_get_a_notice(tmp_path, shift, notices):
     rows = prices(60, 3)
     rows["price"] = np.random.default_rng(0).poisson(1, len(rows)) + shift
-    project = Project(tmp_path, rows, transform="none").run()
+    project = Project(tmp_path, rows, LIGHT, transform="none").run()
     assert project.log.count("negative lower bound") == notices

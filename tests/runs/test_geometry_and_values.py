@@ -8,7 +8,7 @@ from haarcast import Haarcast
 from tests.runs.project import PREDICTED, Project, prices
 
 QUICK = {
-    "fit": {"frames": 4, "surfaces": []},
+    "fit": {"frames": 2, "surfaces": []},
     "validate": {"folds": 1, "origins": 1},
     "spectrum": {"frequencies": 8},
     "diagnose": {"draws": 19, "models": ["sar"]},

@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.runs.project import Project, prices
+from tests.runs.project import LIGHT_FIT, Project, prices
 
 RESULTS = ("parameters", "suspects", "predictions", "maps", "forecasts", "forecast_maps")
 BADLY = "fits the parameters from the years through"
 
 
 def frozen(folder, rows, through, method="ensemble", **source):
-    fit = {"through": through, "frames": 4, "method": method}
+    fit = {"through": through, "frames": 2, "method": method}
     return Project(folder, rows, {"fit": fit}, **source)
 
 
@@ -33,25 +33,26 @@ def with_typos(rows):
 
 @pytest.mark.parametrize("transform", ["log_return", "log"])
 def test_new_years_keep_the_old_files_and_equal_a_run_from_scratch(tmp_path, transform):
-    rows = with_typos(prices(sites=250, years=24))
-    project = frozen(tmp_path / "yearly", rows[rows.year <= 2032], 2032, transform=transform).run()
+    rows = with_typos(prices(sites=120, years=19))
+    project = frozen(tmp_path / "yearly", rows[rows.year <= 2027], 2027, transform=transform).run()
     estimates = project.read("parameters")
     before = {name: inodes(project, name) for name in ("predictions", "maps")}
-    for year in (2033, 2034):
+    for year in (2028, 2029):
         project.put(rows[rows.year == year])
         project.run()
     for name, files in before.items():
-        assert set(range(2012, 2024)) <= set(untouched_years(project, name, files))
+        assert set(range(2012, 2018)) <= set(untouched_years(project, name, files))
     assert BADLY not in project.log
     now = project.read("parameters")
-    pd.testing.assert_frame_equal(now[~(now.year > 2032)].reset_index(drop=True), estimates)
-    assert {"scale", "yearly_mean", "mean"} <= set(now.name[now.year == 2034])
-    scratch = frozen(tmp_path / "scratch", rows, 2032, transform=transform).run()
+    pd.testing.assert_frame_equal(now[~(now.year > 2027)].reset_index(drop=True), estimates)
+    assert {"scale", "yearly_mean", "mean"} <= set(now.name[now.year == 2029])
+    scratch = frozen(tmp_path / "scratch", rows, 2027, transform=transform).run()
+    assert len(scratch.read("suspects"))
     project.assert_same(scratch, RESULTS, tolerance=0)
 
 
 def test_tiles_keep_their_messages_and_a_corrected_year_needs_no_new_fit(tmp_path, monkeypatch):
-    rows = prices(sites=300, years=20)
+    rows = prices(sites=150, years=20)
     wrong = rows.assign(price=rows.price * np.where(rows.year == 2030, 1.5, 1))
     project = frozen(tmp_path / "yearly", wrong, 2029).run_in_small_tasks(1_000_000)
     before = set(inodes(project, "messages").values())
@@ -59,17 +60,17 @@ def test_tiles_keep_their_messages_and_a_corrected_year_needs_no_new_fit(tmp_pat
     with monkeypatch.context() as patch:
         patch.delattr("stages.fit.parameters.fit_models")
         project.run_in_small_tasks(1_000_000)
-    assert 4 <= len(before & set(inodes(project, "messages").values())) < len(before)
+    assert 2 <= len(before & set(inodes(project, "messages").values())) < len(before)
     project.assert_same(frozen(tmp_path / "scratch", rows, 2029).run(), RESULTS[2:], 1e-7)
 
 
 @pytest.mark.parametrize("method", ["ensemble", "paper"])
 def test_a_corrected_early_year_is_fitted_anew(tmp_path, method):
-    rows = prices(sites=200, years=6)
-    project = frozen(tmp_path / "yearly", rows, 2015, method).run()
+    rows = prices(sites=100, years=5)
+    project = frozen(tmp_path / "yearly", rows, 2014, method).run()
     rows.loc[rows.year == 2013, "price"] *= np.linspace(1, 1.02, (rows.year == 2013).sum())
     project.put(rows)
-    scratch = frozen(tmp_path / "scratch", rows, 2015, method).run()
+    scratch = frozen(tmp_path / "scratch", rows, 2014, method).run()
     project.run().assert_same(scratch, RESULTS[:1] + RESULTS[2:], tolerance=0)
 
 
@@ -78,50 +79,62 @@ def test_a_later_year_is_predicted_as_well_as_by_a_new_fit(tmp_path):
     returns = 100 * np.log(rows.price).groupby(rows.site).diff()
     hidden = rows.site.astype(int) % 4 == 0
     targets = rows.assign(truth=returns)[hidden & (rows.year == 2017)].dropna()
+    project = Project(tmp_path, rows[~hidden], {"fit": {"frames": 4}})
+    project.targets("predict", targets[["lon", "lat", "year", "truth"]])
     errors = []
     for through in (2015, None):
-        project = frozen(tmp_path / str(through), rows[~hidden], through)
-        project.targets("predict", targets[["lon", "lat", "year", "truth"]]).run("predict")
-        found = project.read("predictions")
+        project.configure(fit={"through": through})
+        found = project.run("predict").read("predictions")
         errors.append(np.sqrt(((found.truth - found["mean"]) ** 2).mean()))
         assert 0.92 < found.truth.between(found.lower, found.upper).mean() < 0.98
     assert errors[0] < 1.02 * errors[1]
 
 
-def shuffled(value, rng):
-    return rng.permutation(value)
+@pytest.fixture(scope="module")
+def with_2017(tmp_path_factory):
+    """Give a function that adds a changed year to a copy of returns fitted through 2016."""
+    rows = prices(sites=800, years=7)
+    rows = rows.assign(price=100 * np.log(rows.price).groupby(rows.site).diff()).dropna()
+    earlier, last = rows[rows.year < 2017], rows[rows.year == 2017]
+    fitted = frozen(tmp_path_factory.mktemp("earlier"), earlier, 2016, transform="none").run("fit")
+
+    def add(folder, change):
+        project = fitted.copy(folder / "project")
+        project.put(last.assign(price=change(last.price.to_numpy(), np.random.default_rng(0))))
+        return project.run("fit")
+
+    return add
+
+
+def scales(project):
+    found = project.read("parameters").query("model == 'ensemble' and name == 'scale'")
+    return found.set_index("year").estimate
+
+
+def test_a_sound_new_year_is_fitted_without_a_warning(tmp_path, with_2017):
+    project = with_2017(tmp_path, lambda value, rng: value)
+    assert BADLY not in project.log
+    assert 0.5 < scales(project)[2017] / scales(project)[2016] < 2
 
 
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        (lambda value, rng: value, None),
         (lambda value, rng: value + 50, "its mean is"),
         (lambda value, rng: value + rng.normal(0, 3, len(value)), "as much as the wildest"),
-        (shuffled, "that year alone"),
+        (lambda value, rng: rng.permutation(value), "that year alone"),
     ],
 )
-def test_the_run_says_when_a_new_year_fits_badly(tmp_path, change, words):
-    rng = np.random.default_rng(0)
-    rows = prices(sites=800, years=7)
-    rows["price"] = 100 * np.log(rows.price).groupby(rows.site).diff()
-    rows, last = rows.dropna(), 2017
-    rows.loc[rows.year == last, "price"] = change(rows.price[rows.year == last].to_numpy(), rng)
-    log = frozen(tmp_path, rows, 2016, transform="none").run("fit").log
-    assert (f"2017 {BADLY} 2016 badly" in log) == bool(words), log
-    assert (words or "") in log
+def test_the_run_says_when_a_new_year_fits_badly(tmp_path, with_2017, change, words):
+    log = with_2017(tmp_path, change).log
+    assert f"2017 {BADLY} 2016 badly" in log
+    assert words in log
 
 
-def test_a_later_year_gets_its_own_scale(tmp_path):
-    rows = prices(sites=800, years=7)
-    returns = 100 * np.log(rows.price).groupby(rows.site).diff()
-    scales = []
-    for factor in (1, 3):
-        changed = rows.assign(price=returns * np.where(rows.year == 2017, factor, 1)).dropna()
-        project = frozen(tmp_path / str(factor), changed, 2016, transform="none").run("fit")
-        found = project.read("parameters").query("model == 'ensemble' and name == 'scale'")
-        scales.append(found.set_index("year").estimate[2017])
-    assert scales[1] / scales[0] == pytest.approx(3, rel=0.15)
+def test_a_later_year_gets_its_own_scale(tmp_path, with_2017):
+    plain = with_2017(tmp_path / "plain", lambda value, rng: value)
+    tripled = with_2017(tmp_path / "tripled", lambda value, rng: 3 * value)
+    assert scales(tripled)[2017] / scales(plain)[2017] == pytest.approx(3, rel=0.15)
 
 
 def test_a_settled_price_that_only_the_next_year_betrays_is_listed(tmp_path):
@@ -139,7 +152,9 @@ def test_a_settled_price_that_only_the_next_year_betrays_is_listed(tmp_path):
 
 
 def test_validation_and_areas_follow_the_fixed_parameters(tmp_path):
-    project = frozen(tmp_path, prices(sites=200, years=6), 2014).run("validate", "areas")
+    project = frozen(tmp_path, prices(sites=100, years=6), 2014)
+    project.configure(fit=LIGHT_FIT, validate={"folds": 1, "origins": 2})
+    project.run("validate", "areas")
     assert project.read("area_means").year.tolist() == list(range(2012, 2018))
     record = json.loads((tmp_path / "out/catalog.lock.json").read_text())["datasets"]
     assert record["scores"]["attrs"]["schemes"]["rolling_origins"]["verdict"]
@@ -154,8 +169,20 @@ def test_validation_and_areas_follow_the_fixed_parameters(tmp_path):
     ],
 )
 def test_a_misplaced_or_too_early_year_is_refused(tmp_path, stages, words):
-    result = Project(tmp_path, prices(sites=100), stages).command("run", "fit")
+    result = Project(tmp_path, prices(sites=50), stages).command("run", "fit")
     assert (result.exit_code, words in result.output) == (2, True), result.output
+
+
+def with_sizes():
+    return prices(sites=240, years=6).assign(size=lambda rows: rows.site.astype(int) % 7)
+
+
+@pytest.fixture(scope="module", params=["ar1", "random_walk"])
+def with_every_part(request, tmp_path_factory):
+    rows, folder = with_sizes().query("year <= 2014"), tmp_path_factory.mktemp(request.param)
+    project = frozen(folder, rows, 2014, transform="log", covariates=["size"])
+    project.configure(fit={"dynamics": request.param, "local_kriging": True, "boosting": True})
+    return project.run("fit")
 
 
 def one_row(rows, later):
@@ -173,13 +200,9 @@ def one_row(rows, later):
     ],
     ids=["one row", "after a gap", "elsewhere", "constant", "no site repeats"],
 )
-@pytest.mark.parametrize("dynamics", ["ar1", "random_walk"])
-def test_an_odd_later_year_still_gives_finite_results(tmp_path, change, dynamics):
-    rows = prices(sites=240, years=6).assign(size=lambda rows: rows.site.astype(int) % 7)
-    project = frozen(
-        tmp_path, change(rows, rows.year > 2014), 2014, transform="log", covariates=["size"]
-    )
-    project.configure(fit={"dynamics": dynamics, "local_kriging": True, "boosting": True})
+def test_an_odd_later_year_still_gives_finite_results(with_every_part, tmp_path, change):
+    rows, project = with_sizes(), with_every_part.copy(tmp_path / "copy")
+    project.put(change(rows, rows.year > 2014))
     project.run()
     for dataset in RESULTS[2:]:
         assert project.predictions_are_finite(dataset), dataset

@@ -1,7 +1,6 @@
 """Maps with `source.map_covariates`, against predictions at targets that state their covariates."""
 
 import json
-import shutil
 
 import netCDF4
 import numpy as np
@@ -52,10 +51,7 @@ def fitted(tmp_path_factory):
 
 @pytest.fixture
 def project(fitted, tmp_path):
-    copy = object.__new__(Project)
-    copy.folder = shutil.copytree(fitted.folder, tmp_path / "copy")
-    copy.source, copy.stages = dict(fitted.source), dict(fitted.stages)
-    return copy
+    return fitted.copy(tmp_path / "copy")
 
 
 def given(project, files):

@@ -33,7 +33,7 @@ def sales(rows=2400, years=2):
 
 
 def planar(folder, rows, fit=None, **source):
-    stages = QUICK | {"fit": {"frames": 2} | (fit or {})}
+    stages = QUICK | {"validate": {"origins": 0, "folds": 1}, "fit": {"frames": 2} | (fit or {})}
     covariates = [name for name in (AGE, "junk") if name in rows]
     source = {"crs": None, "transform": "none", "covariates": covariates} | source
     return Project(folder, rows, stages, **source)
@@ -61,9 +61,9 @@ def test_tiles_agree_with_both_parts_and_remote_targets(tmp_path):
     rows, both = sales(), {"local_kriging": True, "boosting": True}
     places = np.r_[np.random.default_rng(1).random((200, 2)), [[30, 0.5], [-2, -2]]]
     targets = pd.DataFrame(places, columns=["lon", "lat"]).assign(**{AGE: 0.9, "junk": 0.0})
-    whole, tiled = (planar(tmp_path / name, rows, both) for name in "ab")
-    whole.targets("forecast", targets).run()
-    tiled.targets("forecast", targets).run_in_small_tasks(700_000)
+    whole = planar(tmp_path / "whole", rows, both).targets("forecast", targets)
+    tiled = whole.copy(tmp_path / "tiled").run_in_small_tasks(1_200_000)
+    whole.run()
     assert len(attrs_of(tiled, "messages")["windows"][0]["tiles"]) > 4
     assert len(chosen(tiled, "boosting")) == 2
     tiled.assert_same(whole, OUTPUTS, 1e-6)
@@ -75,9 +75,11 @@ def test_tiles_agree_with_both_parts_and_remote_targets(tmp_path):
 )
 def test_tiles_agree_when_forecasts_have_their_own_fit(tmp_path, kind, notice, words):
     rows = as_rows(*record(kind, sites=250, years=9))
-    whole, tiled = (planar(tmp_path / name, rows, {"local_kriging": True}) for name in "ab")
-    assert notice in whole.run("forecast", "report").log
-    assert words in text_of(whole, "model")
+    whole = planar(tmp_path / "whole", rows, {"local_kriging": True})
+    whole.configure(diagnose={"models": ["white_noise"]})
+    assert notice in whole.run("fit").log
+    tiled = whole.copy(tmp_path / "tiled")
+    assert words in text_of(whole.run("forecast", "report"), "model")
     assert chosen(whole, "forecast")["local_weight"] > 0
     tiled.run_in_small_tasks(500_000, ["forecast"])
     [ahead] = [each for each in attrs_of(tiled, "messages")["windows"] if each["forecaster"]]
@@ -110,16 +112,24 @@ def without_lightgbm(monkeypatch, error):
 @pytest.mark.parametrize("error", [ImportError, OSError])
 def test_without_lightgbm_a_run_says_so_and_goes_on(tmp_path, monkeypatch, error):
     without_lightgbm(monkeypatch, error)
-    project = planar(tmp_path, sales(900)).run()
+    project = planar(tmp_path, sales(900), {"local_kriging": False}).run("predict")
     assert "LightGBM cannot be loaded (libgomp.so.1 is missing)" in project.log
     assert chosen(project, "boosting").empty
     assert len(chosen(project, "covariates")) == 2
     assert project.predictions_are_finite("predictions")
 
 
+@pytest.fixture(scope="module")
+def filtered(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("filtered")
+    return planar(folder, sales(900), {"local_kriging": False}).run("filter")
+
+
 @pytest.mark.parametrize("error", [ImportError, OSError])
-def test_losing_lightgbm_after_the_fit_is_an_error_with_a_remedy(tmp_path, monkeypatch, error):
-    project = planar(tmp_path, sales(900)).run("fit")
+def test_losing_lightgbm_after_the_fit_is_an_error_with_a_remedy(
+    filtered, tmp_path, monkeypatch, error
+):
+    project = filtered.copy(tmp_path / "copy")
     without_lightgbm(monkeypatch, error)
     result = project.command("run", "predict")
     assert result.exit_code == 2

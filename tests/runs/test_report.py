@@ -1,6 +1,5 @@
 """The report of whole runs, read as text and in a browser."""
 
-import copy
 import hashlib
 import html
 import json
@@ -14,7 +13,7 @@ import shapely
 
 import pipeline
 from pipeline.errors import LoadError
-from tests.runs.project import Project, prices
+from tests.runs.project import LIGHT_FIT, Project, prices
 
 QUICK = {
     "fit": {"frames": 2},
@@ -118,9 +117,7 @@ def test_a_deleted_report_comes_back_the_same(project):
 
 
 def test_a_page_says_what_was_thinned(project, monkeypatch, tmp_path):
-    shutil.copytree(project.folder, tmp_path, dirs_exist_ok=True)
-    small = copy.copy(project)
-    small.folder = tmp_path
+    small = project.copy(tmp_path / "copy")
     monkeypatch.setattr("stages.report.sites._MOST_SITES", 50)
     monkeypatch.setattr("stages.report.surface._MOST_CELLS", 20)
     monkeypatch.setattr("stages.report.areas._MOST_AREAS", 2)
@@ -138,7 +135,7 @@ def test_a_loss_is_on_the_first_screen(tmp_path):
     noise = np.random.default_rng(0).normal(0, 0.001, len(rows))
     rows["price"] = rows.site.map(lambda site: hashlib.sha256(site.encode()).digest()[0]) + noise
     rows = rows[rows.groupby("site").year.transform("size") == 4]
-    stages = QUICK | {"fit": {"method": "paper"}}
+    stages = QUICK | {"fit": LIGHT_FIT | {"method": "paper"}}
     project = Project(tmp_path, rows, stages, transform="none").run("report")
     assert attrs_of(project, "scores")["schemes"]["rolling_origins"]["verdict"]["baseline_wins"]
     assert re.search(r"% larger[^%]* for forecasts", text_of(project, "summary"))

@@ -9,13 +9,12 @@ from tests.runs.project import Project, prices
 RESULTS = ("coefficients", "states", "predictions", "maps", "forecasts", "forecast_maps")
 
 
-def test_a_second_run_does_nothing_and_loads_no_heavy_library(tmp_path):
-    project = Project(tmp_path, prices()).run()
-    assert project.ran == ["ingest", "screen", "basis", "fit", "filter", "predict", "forecast"]
+def test_a_second_run_does_nothing_and_loads_no_heavy_library(ordinary):
+    assert ordinary.ran == ["ingest", "screen", "basis", "fit", "filter", "predict", "forecast"]
     command = [sys.executable, "-X", "importtime", "-c", "from pipeline.cli import main; main()"]
     done = subprocess.run(
         [*command, "run", "predict", "forecast"],
-        cwd=tmp_path,
+        cwd=ordinary.folder,
         capture_output=True,
         text=True,
         check=True,
@@ -26,14 +25,15 @@ def test_a_second_run_does_nothing_and_loads_no_heavy_library(tmp_path):
     assert not imported & {"numpy", "pyarrow", "dask", "numba"}
 
 
-def test_a_new_horizon_reruns_only_the_forecast(tmp_path):
-    project = Project(tmp_path, prices()).run()
-    project.configure(forecast={"horizon": 3})
-    assert project.run().ran == ["forecast"]
-    assert set(project.read("forecasts").year) == {2016, 2017, 2018}
+def test_a_new_horizon_reruns_only_the_forecast(ordinary):
+    ordinary.configure(forecast={"horizon": 3})
+    assert ordinary.run().ran == ["forecast"]
+    assert set(ordinary.read("forecasts").year) == {2016, 2017, 2018}
 
 
-def test_a_new_year_is_the_only_one_ingested_and_matches_a_run_from_scratch(tmp_path, fit):
+def test_a_new_year_is_the_only_one_ingested_and_matches_a_run_from_scratch(
+    tmp_path, fit, by_each_method
+):
     rows = prices()
     grown = Project(tmp_path / "grown", rows[rows.year < 2015], fit).run()
     before = {
@@ -45,47 +45,45 @@ def test_a_new_year_is_the_only_one_ingested_and_matches_a_run_from_scratch(tmp_
     grown.run()
     assert before == {path: path.stat().st_ino for path in before}
     assert grown.log.count("3 of 4 years kept") == 4
-    grown.assert_same(Project(tmp_path / "fresh", rows, fit).run(), ("parameters", *RESULTS), 0)
+    grown.assert_same(by_each_method, ("parameters", *RESULTS), 0)
 
 
-def test_removed_years_leave_no_trace(tmp_path):
+def test_removed_years_leave_no_trace(tmp_path, ordinary):
     rows = prices()
-    shrunk = Project(tmp_path / "shrunk", rows).run()
     for year in (2014, 2015):
-        (shrunk.folder / f"in_{year}.csv").unlink()
-    shrunk.run().assert_same(Project(tmp_path / "fresh", rows[rows.year < 2014]).run(), RESULTS, 0)
+        (ordinary.folder / f"in_{year}.csv").unlink()
+    fresh = Project(tmp_path / "fresh", rows[rows.year < 2014]).run()
+    ordinary.run().assert_same(fresh, RESULTS, 0)
 
 
-def test_shuffled_rows_rerun_only_ingest_and_screen(tmp_path):
-    project = Project(tmp_path, prices()).run()
-    project.put(prices().sample(frac=1, random_state=0))
-    assert project.run().ran == ["ingest", "screen"]
+def test_shuffled_rows_rerun_only_ingest_and_screen(ordinary):
+    ordinary.put(prices().sample(frac=1, random_state=0))
+    assert ordinary.run().ran == ["ingest", "screen"]
 
 
 def test_many_small_tiles_give_the_same_predictions_as_one(tmp_path, fit):
-    rows = prices(sites=1500, years=4)
-    whole = Project(tmp_path / "whole", rows, fit).run("predict", "forecast", "--workers", "1")
-    tiled = Project(tmp_path / "tiled", rows, fit).run_in_small_tasks(500_000)
+    whole = Project(tmp_path / "whole", prices(sites=1500, years=3), fit)
+    whole.configure(fit={"frames": 2})
+    tiled = whole.copy(tmp_path / "tiled").run_in_small_tasks(500_000)
+    whole.run("predict", "forecast", "--workers", "1")
     for dataset in RESULTS:
         assert len(tiled.files(dataset)) > len(whole.files(dataset))
     tiled.assert_same(whole, RESULTS)
 
 
-def test_bad_input_leaves_earlier_results_whole(tmp_path):
-    project = Project(tmp_path, prices()).run()
-    before = project.read("forecasts")
-    (tmp_path / "in_2016.csv").write_text("site,year,lon,lat\n1,2016,10,50\n")
-    result = project.command("run")
+def test_bad_input_leaves_earlier_results_whole(ordinary):
+    before = ordinary.read("forecasts")
+    (ordinary.folder / "in_2016.csv").write_text("site,year,lon,lat\n1,2016,10,50\n")
+    result = ordinary.command("run")
     assert result.exit_code == 2
     assert "in_2016.csv" in result.output
     assert "price" in result.output
-    assert project.read("forecasts").equals(before)
-    assert project.command("catalog", "--verify").exit_code == 0
+    assert ordinary.read("forecasts").equals(before)
+    assert ordinary.command("catalog", "--verify").exit_code == 0
 
 
-def test_every_dataset_loads_lazily(tmp_path):
-    project = Project(tmp_path, prices()).run()
+def test_every_dataset_loads_lazily(ordinary):
     for name in ("points", "rejected", "parameters", *RESULTS):
-        dataset = pipeline.load(name, tmp_path / "catalog.yaml")
+        dataset = pipeline.load(name, ordinary.folder / "catalog.yaml")
         assert all(variable.chunks for variable in dataset.data_vars.values())
-        assert len(dataset.to_dataframe()) == len(project.read(name))
+        assert len(dataset.to_dataframe()) == len(ordinary.read(name))

@@ -7,9 +7,9 @@ import pytest
 from haarcast.screening import verdicts
 from stages.screen import search
 from tests.haarcast.degenerate import degenerate_panel
-from tests.runs.project import Project, prices
+from tests.runs.project import LIGHT_FIT, QUICK_CHECKS, Project, prices
 
-QUICK = {"fit": {"frames": 4}}
+QUICK = QUICK_CHECKS | {"fit": {"frames": 2}}
 TRANSFORMS = pytest.mark.parametrize("transform", ["none", "log", "log_return"])
 
 
@@ -104,7 +104,7 @@ def test_copies_count_once(tmp_path, transform):
 def test_a_stray_year_does_not_move_the_forecast(tmp_path, transform):
     rows = panel()
     rows.loc[300, "year"] = 2202
-    made = project(tmp_path, rows, transform=transform).run("forecast")
+    made = project(tmp_path, rows, {"fit": LIGHT_FIT}, transform=transform).run("forecast")
     assert set(made.read("forecasts").year) == {2016}
     assert listed(made).reason.to_dict() == {300: "stray year"}
 
@@ -144,7 +144,7 @@ def test_limits_are_filled_in_and_neither_scored_nor_shown(tmp_path, action):
     limit = rows.price.quantile(0.25)
     hidden = rows.price < limit
     cells = rows.price.astype(str).mask(hidden, f"<{limit}")
-    stages = QUICK | {"screen": {"action": action}}
+    stages = {"fit": LIGHT_FIT, "screen": {"action": action}}
     made = project(tmp_path, rows.assign(price=cells), stages, transform="log")
     screened = made.run("predict", "validate").read("screened")
     filled, true = screened.value[screened.censored < 0], np.log(rows.price[hidden])

@@ -26,7 +26,7 @@ def one_year(rows):
 @pytest.mark.parametrize("skew", [one_town, one_year])
 def test_no_task_reads_the_crowd_whole(tmp_path, monkeypatch, skew):
     rows = skew(prices(sites=4000, years=3))
-    project = Project(tmp_path, rows, {"fit": {"frames": 4}}, transform="log").run("filter")
+    project = Project(tmp_path, rows, {"fit": {"frames": 1}}, transform="log").run("filter")
     sizes, read = [], ensemble.merge_repeats
 
     def measured(*arguments):
@@ -43,7 +43,8 @@ def test_no_task_reads_the_crowd_whole(tmp_path, monkeypatch, skew):
 
 def test_cells_seen_in_one_year_are_filtered_a_few_at_a_time(tmp_path, monkeypatch):
     rows = one_year(prices(sites=4000, years=10))
-    whole, parted = (Project(tmp_path / name, rows, PAPER, transform="log") for name in "ab")
+    whole = Project(tmp_path / "whole", rows, PAPER, transform="log").run("fit")
+    parted = whole.copy(tmp_path / "parted")
     whole.run("filter")
     sizes, collect = [], kriging.collect_series
 

@@ -47,18 +47,18 @@ def test_the_surface_of_rho_lies_where_it_was_simulated(tmp_path):
     assert grid.row.corr(grid.y) == pytest.approx(-1)
 
 
-def test_by_default_the_ensemble_describes_rho_without_using_it(tmp_path):
-    usual = Project(tmp_path / "usual", prices()).run()
-    grid = usual.read("surfaces")
+def test_by_default_the_ensemble_describes_rho_without_using_it(tmp_path, ordinary):
+    grid = ordinary.read("surfaces")
     assert grid.rho.between(-1, 1).all()
     assert (grid.rho_se > 0).all()
-    without = Project(tmp_path / "without", prices(), {"fit": {"surfaces": []}}).run()
-    assert not without.files("surfaces")
-    usual.assert_same(without, ["predictions", "forecasts"])
+    without = ordinary.copy(tmp_path / "without")
+    without.configure(fit={"surfaces": []})
+    assert not without.run().files("surfaces")
+    ordinary.assert_same(without, ["predictions", "forecasts"])
 
 
-def test_the_papers_method_predictions_with_surfaces_only_when_asked(tmp_path):
-    project = Project(tmp_path, prices(), {"fit": {"method": "paper"}}).run()
+def test_the_papers_method_predictions_with_surfaces_only_when_asked(tmp_path, built_once):
+    project = built_once("paper").copy(tmp_path / "copy")
     assert not project.files("surfaces")
     constant = project.read("forecasts")
     project.configure(fit={"surfaces": ALL})
@@ -72,7 +72,7 @@ def test_the_papers_method_predictions_with_surfaces_only_when_asked(tmp_path):
 
 def test_one_year_has_no_surface_of_rho(tmp_path, fit):
     project = Project(tmp_path, prices(years=1), fit, transform="log")
-    project.configure(fit={"surfaces": ["rho"]})
+    project.configure(fit={"frames": 2, "surfaces": ["rho"]})
     assert not project.run("fit").files("surfaces")
     project.configure(fit={"surfaces": ALL})
     assert surface_columns(project.run("predict")) == {"C", "C_se", "d", "d_se"}
@@ -81,7 +81,8 @@ def test_one_year_has_no_surface_of_rho(tmp_path, fit):
 
 def test_a_random_walk_keeps_its_pattern_and_grows_less_certain(tmp_path, fit):
     project = planar_project(tmp_path, Truth(depth=3, start_ratio=4.0), fit, years=5, sites=600)
-    project.configure(fit={"dynamics": "random_walk", "surfaces": ALL}, forecast={"horizon": 3})
+    project.configure(fit={"frames": 4, "dynamics": "random_walk", "surfaces": ALL})
+    project.configure(forecast={"horizon": 3})
     forecasts = project.run("forecast").read("forecasts")
     assert list(space_time(project).index) == ["sigma2", "C", "d", "start_ratio"]
     assert surface_columns(project) == {"C", "C_se", "d", "d_se"}

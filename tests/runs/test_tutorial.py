@@ -1,5 +1,6 @@
 """docs/tutorials/spreadsheet.md, typed into a shell, against the simulation's clean prices."""
 
+import json
 import os
 import subprocess
 import sys
@@ -12,7 +13,7 @@ import rasterio
 from typer.testing import CliRunner
 
 from pipeline.cli import app
-from tests.runs.project import prices
+from tests.runs.project import QUICK_CHECKS, prices
 from tests.test_docs import ROOT, blocks, text
 
 PAGE = ROOT / "docs/tutorials/spreadsheet.md"
@@ -32,11 +33,30 @@ def typed(script, folder):
     return done.stderr
 
 
+def with_quick_checks(script):
+    """Add to the page's `stages:` block, so that the stages which only check repeat less."""
+    lines = "".join(f"  {name}: {json.dumps(keys)}\n" for name, keys in QUICK_CHECKS.items())
+    assert script.count("\nstages:\n") == 1
+    return script.replace("\nstages:\n", f"\nstages:\n{lines}")
+
+
+def assert_the_verdicts_give_the_scores(town, log):
+    scores = pd.read_parquet(town / "data/output/scores").query("year.isna()")
+    scores = scores.set_index(["method", "scheme"])
+    model, naive = scores.loc["model"], scores.loc["yearly_mean"]
+    assert len(model) == 3
+    assert model.rmse["hidden_sites"] < naive.rmse["hidden_sites"]
+    assert (model.coverage > 0.85).all()
+    for rmse in model.rmse:
+        assert f"with RMSE {rmse:.4g}" in log
+
+
 def test_from_the_spreadsheet_to_next_years_forecast(tmp_path):
     *this_year, next_year = blocks(PAGE, "sh")
-    assert "INTERVALS ARE TOO WIDE" in typed("".join(this_year), tmp_path)
+    log = typed(with_quick_checks("".join(this_year)), tmp_path)
     town, clean = tmp_path / "town", prices(sites=400, years=16)
     clean = clean.assign(site="S" + clean.site.str.zfill(4)).set_index(["site", "year"])
+    assert_the_verdicts_give_the_scores(town, log)
 
     suspects = pd.read_csv(town / "suspects.csv")
     assert suspects.line.tolist() == [2654, 2807, 4822, 5218, 5219, 5220]

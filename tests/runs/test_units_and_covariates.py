@@ -3,11 +3,11 @@ import pandas as pd
 import pytest
 
 from haarcast import Haarcast
-from tests.runs.project import PREDICTED, Project, prices
+from tests.runs.project import LIGHT_FIT, PREDICTED, Project, prices
 
 
 def test_log_values_come_back_as_prices(tmp_path):
-    project = Project(tmp_path, prices(), transform="log").run("predict")
+    project = Project(tmp_path, prices(100, 2), {"fit": LIGHT_FIT}, transform="log").run("predict")
     for rows in map(project.read, ("predictions", "maps")):
         np.testing.assert_allclose(rows.original_median, np.exp(rows["mean"]))
         np.testing.assert_allclose(rows.original_upper, np.exp(rows.upper))
@@ -15,8 +15,8 @@ def test_log_values_come_back_as_prices(tmp_path):
 
 
 def test_returns_compound_from_each_sites_last_price(tmp_path, fit):
-    rows = prices(years=6)
-    project = Project(tmp_path, rows, fit | {"forecast": {"horizon": 6}}).run()
+    rows, stages = prices(years=6), {"fit": fit["fit"] | {"frames": 4}, "forecast": {"horizon": 6}}
+    project = Project(tmp_path, rows, stages).run()
     price = rows.set_index(["site", "year"]).price
     forecasts, predictions = project.read("forecasts"), project.read("predictions")
     last = price[list(zip(forecasts.site, [2016] * len(forecasts), strict=True))].to_numpy()
@@ -32,18 +32,18 @@ def test_returns_compound_from_each_sites_last_price(tmp_path, fit):
 
 
 @pytest.mark.parametrize("with_ids", [True, False])
-def test_a_target_finds_its_price_by_id_or_else_by_its_exact_place(tmp_path, with_ids):
+def test_a_target_finds_its_price_by_id_or_else_by_its_exact_place(ordinary, with_ids):
     rows = prices()
     site = rows[(rows.site == "0") & (rows.year == 2015)]
     targets = pd.concat([site.assign(lon=site.lon + move) for move in (0, 1e-4, 0.2)])
     targets = targets.assign(year=2018).drop(columns=["price"] + ["site"] * (not with_ids))
-    found = Project(tmp_path, rows).targets("forecast", targets).run().read("forecasts")
+    found = ordinary.targets("forecast", targets).run("forecast").read("forecasts")
     assert found.original_median.notna().tolist() == [True, with_ids, False]
     assert found.original_median[0] == pytest.approx(site.price.item(), rel=0.2)
 
 
-def with_covariates():
-    rows, rng = prices(sites=1200, years=3), np.random.default_rng(0)
+def with_covariates(sites=1200):
+    rows, rng = prices(sites, years=3), np.random.default_rng(0)
     rows["area"], rows["use"] = rng.random(len(rows)), rng.choice(["farm", "shop"], len(rows))
     return rows.assign(price=rows.price * np.exp(0.5 * rows.area + 0.2 * (rows["use"] == "shop")))
 
@@ -51,6 +51,7 @@ def with_covariates():
 def test_covariates_are_estimated_and_applied_at_targets(tmp_path):
     project = Project(tmp_path, with_covariates(), transform="log", covariates=["area", "use"])
     targets = pd.DataFrame({"lon": 10.4, "lat": 50.3, "area": 0.5, "use": ["farm", "shop"]})
+    project.configure(fit={"frames": 4})
     project.targets("forecast", targets).run()
     effects = project.read("parameters").query("model == 'covariates'").set_index("name")
     assert (abs(effects.estimate - [0.5, 0.2]) < 4 * effects.standard_error).all()
@@ -63,7 +64,7 @@ def test_covariates_are_estimated_and_applied_at_targets(tmp_path):
 
 def test_the_paper_method_refuses_covariates(tmp_path):
     project = Project(
-        tmp_path, with_covariates(), {"fit": {"method": "paper"}}, covariates=["area"]
+        tmp_path, with_covariates(50), {"fit": {"method": "paper"}}, covariates=["area"]
     )
     result = project.command("run", "fit")
     assert result.exit_code == 2
@@ -73,12 +74,13 @@ def test_the_paper_method_refuses_covariates(tmp_path):
 @pytest.mark.parametrize("sampled", [False, True])
 def test_tiles_give_the_same_predictions_as_the_library(tmp_path, fit, sampled, monkeypatch):
     if sampled:
-        monkeypatch.setattr("haarcast.sampling._YEAR_ROWS", (500, 500))
-        monkeypatch.setattr("haarcast.haar.sample._ROWS_PER_LEVEL", 300)
+        monkeypatch.setattr("haarcast.sampling._YEAR_ROWS", (300, 300))
+        monkeypatch.setattr("haarcast.haar.sample._ROWS_PER_LEVEL", 180)
     names = ["area", "use"] if fit["fit"]["method"] == "ensemble" else []
-    project = Project(tmp_path, with_covariates(), fit, covariates=names)
+    settings = fit["fit"] | {"frames": 3}
+    project = Project(tmp_path, with_covariates(720), {"fit": settings}, covariates=names)
     points = project.run_in_small_tasks(700_000).read("points")
-    model = Haarcast(**fit["fit"]).fit(
+    model = Haarcast(**settings).fit(
         points.east, points.north, points.value, points.year, points[names]
     )
     last = points[points.year == 2013]

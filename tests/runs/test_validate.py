@@ -1,4 +1,5 @@
 import json
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -7,7 +8,7 @@ import pytest
 from haarcast import sampling
 from haarcast.evaluation.scores import Scores
 from stages.facts.verdicts import Verdict
-from tests.runs.project import Project, prices
+from tests.runs.project import LIGHT_FIT, Project, prices
 from tests.runs.test_predictions import AWKWARD
 
 QUICK = {"folds": 1, "origins": 1}
@@ -16,8 +17,10 @@ SCHEMES = ["hidden_sites", "hidden_blocks", "rolling_origins"]
 
 def validated(folder, rows, fit=None, settings=QUICK, words=(), **source):
     project = Project(folder, rows, {"validate": settings}, **{"transform": "log"} | source)
-    project.configure(fit={"frames": 8, "surfaces": []})
+    project.configure(fit={"frames": 2, "surfaces": []})
     project.configure(**(fit or {}))
+    if project.stages["fit"].get("method") == "paper":
+        project.configure(fit=LIGHT_FIT)  # The default model is then only a rival.
     return project.run("validate", *words)
 
 
@@ -32,7 +35,7 @@ def residuals(project, scheme):
 
 
 def test_small_data_gets_a_residual_for_every_row_and_a_verdict_for_every_scheme(tmp_path):
-    project = validated(tmp_path, prices(years=4), settings={"origins": 2})
+    project = validated(tmp_path, prices(100, 4), {"fit": LIGHT_FIT}, {"origins": 2})
     scores, hidden = project.read("scores"), residuals(project, "hidden_sites")
     assert hidden[["site", "year", "x", "value"]].equals(
         project.read("points")[["site", "year", "x", "value"]]
@@ -51,14 +54,27 @@ def test_small_data_gets_a_residual_for_every_row_and_a_verdict_for_every_scheme
         assert f"{verdict['baseline']}, with RMSE {overall[scheme, 'model']:.4g}" in project.log
 
 
+@pytest.fixture(scope="module")
+def unscreened(tmp_path_factory):
+    """Give a function that validates a method with every row in use, once for each method."""
+
+    @cache
+    def run(method):
+        stages = {"fit": {"method": method}, "screen": {"action": "flag"}}
+        return validated(tmp_path_factory.mktemp(method), prices(150, 3), stages)
+
+    return run
+
+
 @pytest.mark.parametrize("scheme", SCHEMES)
-def test_hidden_values_change_no_prediction(tmp_path, fit, scheme):
-    rows = prices(150, 4)
-    fit = fit | {"screen": {"action": "flag"}}  # A squared price may look like a gross error.
-    before = residuals(validated(tmp_path / "before", rows, fit), scheme)
+def test_hidden_values_change_no_prediction(tmp_path, unscreened, fit, scheme):
+    rows, project = prices(150, 3), unscreened(fit["fit"]["method"]).copy(tmp_path / "copy")
+    before = residuals(project, scheme)
     hidden = rows.set_index(["site", "year"]).index.isin(before.set_index(["site", "year"]).index)
     rows.loc[hidden, "price"] **= 2
-    after = residuals(validated(tmp_path / "after", rows, fit), scheme)
+    project.put(rows)
+    project.configure(validate={"origins": int(scheme == "rolling_origins")})
+    after = residuals(project.run("validate"), scheme)
     assert (after.value != before.value).all()
     pd.testing.assert_frame_equal(after[["mean", "sd"]], before[["mean", "sd"]], check_exact=True)
 
@@ -84,7 +100,7 @@ def test_covariates_reach_the_hidden_rows(tmp_path):
     rows = prices(150, 2)
     rows["floors"] = np.random.default_rng(0).integers(0, 9, len(rows))
     rows["price"] *= np.exp(rows.floors)
-    project = validated(tmp_path, rows, covariates=["floors"])
+    project = validated(tmp_path, rows, {"fit": LIGHT_FIT}, covariates=["floors"])
     verdict = facts(project)["schemes"]["hidden_sites"]["verdict"]
     assert verdict["rmse"] < verdict["baseline_rmse"] / 3
 
@@ -93,7 +109,7 @@ def test_the_run_says_when_a_baseline_wins(tmp_path):
     rows = prices(150, 4)
     # Each site flips about the mean every year, which only the site AR(1) can follow.
     rows["price"] = np.exp(np.sin(rows.site.astype(int) ** 2) * (-1.0) ** rows.year)
-    project = validated(tmp_path, rows, {"fit": {"dynamics": "random_walk"}})
+    project = validated(tmp_path, rows, {"fit": LIGHT_FIT | {"dynamics": "random_walk"}})
     verdict = facts(project)["schemes"]["rolling_origins"]["verdict"]
     assert (verdict["baseline_wins"], verdict["baseline"]) == (True, "site_ar1")
     line = next(line for line in project.log.splitlines() if "Rolling origins" in line)
@@ -123,7 +139,7 @@ def test_a_baseline_that_wins_on_crps_alone_is_named():
 
 def test_large_data_is_sampled(tmp_path, monkeypatch):
     monkeypatch.setattr(sampling, "_YEAR_ROWS", (480, 480))
-    project = validated(tmp_path, prices(2000, 2))
+    project = validated(tmp_path, prices(2000, 2), {"fit": LIGHT_FIT})
     found = facts(project)
     assert found["sampled"]
     assert found["rows_used"] < 1100 < found["rows_in_all"]
@@ -148,7 +164,9 @@ UNUSUAL = AWKWARD | {
 
 @pytest.mark.parametrize("kind", UNUSUAL)
 def test_awkward_data_is_scored_or_skipped_with_a_notice(tmp_path, fit, kind):
-    project = validated(tmp_path, UNUSUAL[kind](prices(60)), fit, {"folds": 1})
+    # Three origins reach back to the flaw in 2013. For other kinds one origin is like another.
+    origins = 3 if kind in ("a year of one row", "a missing year") else 1
+    project = validated(tmp_path, UNUSUAL[kind](prices(60)), fit, QUICK | {"origins": origins})
     assert TOO_LITTLE.get(kind, "Rolling origins, ") in project.log
     scored = {name for name, each in facts(project)["schemes"].items() if each["verdict"]}
     assert bool(scored) == bool(project.files("scores"))

@@ -3,6 +3,7 @@
 import pandas as pd
 import yaml
 
+from tests.runs.project import QUICK_CHECKS
 from tests.stages.mlit_files import history, write_csv_edition
 from tests.test_docs import ROOT, blocks, commands, haarcast
 
@@ -20,7 +21,9 @@ def test_from_the_download_to_next_years_prices(tmp_path, monkeypatch):
     assert guessed | {"years": [2004, 2022]} == yaml.safe_load(shown)["source"] | {
         "crs": "EPSG:6668"
     }
-    catalog.write_text(shown)
+    settings = yaml.safe_load(shown)
+    settings["stages"] = QUICK_CHECKS | settings.get("stages", {})
+    catalog.write_text(yaml.safe_dump(settings))
     for words in later:
         haarcast(*words)
     exec(*blocks(PAGE, "python"), names := {})
