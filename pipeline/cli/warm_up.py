@@ -1,6 +1,7 @@
 """Fill the kernel cache, by running small simulated projects that take every path."""
 
 import io
+import json
 import tempfile
 from collections.abc import Sequence
 from contextlib import redirect_stderr
@@ -15,7 +16,12 @@ from stages.contract import Stage
 
 _YEARS = 6
 _SITES_FOR_TILES = 12_000
-_QUICK = "diagnose: {draws: 19}, bootstrap: {replicates: 20}, validate: {origins: 1}"
+_QUICK = (
+    "predict: {map_cells: 400}, forecast: {map_cells: 400}, areas: {path: strip.geojson}, "
+    "validate: {origins: 1, folds: 1}, diagnose: {draws: 19}, bootstrap: {replicates: 20}"
+)
+_STRIP = [[10.0, 50.27], [10.9, 50.27], [10.9, 50.28], [10.0, 50.28], [10.0, 50.27]]
+"""An area that crosses the simulated region's tiles. The whole region would take far longer."""
 _PROJECTS = (
     (300, "{frames: 2, local_kriging: true, through: 2015}", ()),
     (300, "{method: paper, surfaces: [C, d, rho]}", ("predict", "forecast")),
@@ -30,6 +36,8 @@ def compile_kernels(stages: Sequence[Stage]) -> None:
         # What the runs say of their simulated data is of no use to anyone.
         with tempfile.TemporaryDirectory() as folder, redirect_stderr(io.StringIO()):
             write_panel(Path(folder), sites, _YEARS, 0)
+            polygon = {"type": "Polygon", "coordinates": [_STRIP]}
+            Path(folder, "strip.geojson").write_text(json.dumps(polygon), encoding="utf-8")
             with (path := Path(folder, CATALOG_NAME)).open("a", encoding="utf-8") as catalog:
                 catalog.write(f"stages: {{fit: {fit}, {_QUICK}}}\n")
             runner.run(select(stages, names), read_catalog(path, stages), resources)
