@@ -12,6 +12,7 @@ from contextlib import ExitStack
 from functools import cached_property
 from pathlib import Path
 
+import dask.config
 import numpy as np
 import pytest
 import shapely
@@ -110,9 +111,19 @@ class Cluster:
 
 
 @pytest.fixture(scope="module")
-def cluster(tmp_path_factory):
+def clusters():
+    """Give the clusters started so far, and what ends their processes."""
     with ExitStack() as stack:
-        yield Cluster(tmp_path_factory.mktemp("cluster"), stack)
+        yield [], stack
+
+
+@pytest.fixture
+def cluster(clusters, tmp_path_factory):
+    """Tests share one for as long as its scheduler lives."""
+    known, stack = clusters
+    if not known or known[-1].scheduler.poll() is not None:
+        known.append(Cluster(tmp_path_factory.mktemp("cluster"), stack))
+    return known[-1]
 
 
 @pytest.fixture(autouse=True)
@@ -154,10 +165,10 @@ def test_a_worker_with_another_numpy_is_named(cluster, project, tmp_path):
     (record := tmp_path / "site/numpy-0.1.dist-info").mkdir(parents=True)
     (record / "METADATA").write_text("Metadata-Version: 2.1\nName: numpy\nVersion: 0.1\n")
     cluster.staff(0)
-    cluster.staff(1, PYTHONPATH=str(record.parent))
-    status, log = finished(project, "run", "ingest", "--scheduler", cluster.address)
+    cluster.staff(1, PYTHONPATH=f"{record.parent}{os.pathsep}{Path(pipeline.__file__).parents[1]}")
+    result = project.command("run", "ingest", "--scheduler", cluster.address)
     cluster.staff(0)
-    assert status == 0, log
+    assert result.exit_code == 0, result.output
     assert f"versions: numpy 0.1 (here {np.__version__})." in " ".join(
         last_run(project)["warnings"]
     )
@@ -165,12 +176,12 @@ def test_a_worker_with_another_numpy_is_named(cluster, project, tmp_path):
 
 def test_an_adaptive_cluster_is_asked_for_workers(project, tmp_path):
     options = {"n_workers": 0, "threads_per_worker": 1, "host": "127.0.0.1"}
+    options |= {"processes": False, "protocol": "tcp://", "memory_limit": 0}
     quiet = {"dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
     with LocalCluster(**options, **quiet, local_directory=str(tmp_path / "dask")) as adaptive:
         adaptive.adapt(minimum=0, maximum=1, interval="200ms", wait_count=10)
-        status, log = finished(project, "run", "grid", "--scheduler", adaptive.scheduler_address)
-    assert status == 0, log
-    assert "Waiting for a worker" in log
+        project.run("grid", "--scheduler", adaptive.scheduler_address)
+    assert "Waiting for a worker" in project.log
     assert len(project.read("lattice"))
 
 
@@ -196,22 +207,19 @@ def test_tls_follows_dasks_settings(project, tmp_path_factory):
         cluster = Cluster(folder, stack, own)
         cluster.start("worker", cluster.address, "--nthreads", "1", "--no-nanny")
         assert cluster.address.startswith("tls://")
-        for address, env, expected, words in [
-            (cluster.address, {}, 2, "needs a certificate"),
-            (cluster.address, stranger, 2, "trust the same authority"),
-            (
-                cluster.address,
-                own | {"DASK_DISTRIBUTED__COMM__TLS__CA_FILE": "no"},
-                2,
-                "Cannot load",
-            ),
-            (cluster.address.replace("tls", "tcp"), own, 2, "requires encryption"),
-            (cluster.address, own, 0, "Using 1 workers"),
+        no_authority = own | {"DASK_DISTRIBUTED__COMM__TLS__CA_FILE": "no"}
+        for address, env, words in [
+            (cluster.address, {}, "needs a certificate"),
+            (cluster.address, stranger, "trust the same authority"),
+            (cluster.address, no_authority, "Cannot load"),
+            (cluster.address.replace("tls", "tcp"), own, "requires encryption"),
         ]:
-            status, log = finished(
-                project, "run", "ingest", "--scheduler", address, env=os.environ | env
-            )
-            assert (status, words in log, "Traceback" in log) == (expected, True, False), log
+            settings = dask.config.merge(dask.config.config, dask.config.collect_env(env))
+            with dask.config.set(distributed=settings["distributed"]):
+                assert words in refusal(project, address)
+        words = ("run", "ingest", "--scheduler", cluster.address)
+        status, log = finished(project, *words, env=os.environ | own)
+    assert (status, "Using 1 workers" in log, "Traceback" in log) == (0, True, False), log
 
 
 def test_a_worker_with_other_code_is_refused_even_if_it_joins_late(cluster, project, tmp_path):
@@ -340,16 +348,16 @@ def test_all_stages_in_small_tiles_match_a_local_run(cluster, local, tmp_path, m
     )
 
 
-def test_losing_the_scheduler_exits_1(project, tmp_path_factory):
-    with ExitStack() as stack:
-        cluster = Cluster(tmp_path_factory.mktemp("doomed"), stack)
-        cluster.staff(1)
-        cluster.client.close()
-        (cluster.folder / "stall-points.set").touch()
-        with started(project, "run", "ingest", "--scheduler", cluster.address) as process:
-            wait_until(lambda: any(cluster.folder.glob("*.sprung")) or process.poll() is not None)
-            cluster.scheduler.kill()
-            log = process.communicate(timeout=PATIENCE)[1]
+def test_losing_the_scheduler_exits_1(cluster, project):
+    cluster.staff(1)
+    cluster.client.close()
+    (cluster.folder / "stall-points.set").touch()
+    stalled = cluster.folder / "stall-points.sprung"
+    with started(project, "run", "ingest", "--scheduler", cluster.address) as process:
+        wait_until(lambda: stalled.exists() or process.poll() is not None)
+        cluster.scheduler.kill()
+        cluster.scheduler.wait()
+        log = process.communicate(timeout=PATIENCE)[1]
     assert process.returncode == 1, log
     assert "Lost contact with the cluster" in log
     assert "Traceback" not in log, log

@@ -67,6 +67,12 @@ def test_one_site_is_refused_by_name(tmp_path):
     assert "two different places" in result.output
 
 
+def crowded(rows):
+    few = rows[rows.site.isin(["0", "1", "2"]) & (rows.year < 2014)]
+    many = few.iloc[np.tile(np.arange(len(few)), 11_000)]
+    return many.assign(price=many.price + np.arange(len(many)) % 997)
+
+
 AWKWARD = {
     "all equal": lambda rows: rows.assign(price=5.0),
     "on a line": lambda rows: rows.assign(lat=50.0),
@@ -74,9 +80,7 @@ AWKWARD = {
     "a year of one row": lambda rows: rows[(rows.year != 2013) | (rows.site == "0")],
     "a last year of one row": lambda rows: rows[(rows.year != 2015) | (rows.site == "0")],
     "a missing year": lambda rows: rows[rows.year != 2013],
-    "many rows at three places": lambda rows: (
-        pd.concat([rows[rows.site.isin(["0", "1", "2"]) & (rows.year < 2014)]] * 11_000)
-    ).assign(price=lambda many: many.price + np.arange(len(many)) % 997),
+    "many rows at three places": crowded,
     "repeated rows": lambda rows: pd.concat([rows, rows.assign(price=rows.price * 1.01)]),
 }
 

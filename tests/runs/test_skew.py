@@ -25,8 +25,9 @@ def one_year(rows):
 
 @pytest.mark.parametrize("skew", [one_town, one_year])
 def test_no_task_reads_the_crowd_whole(tmp_path, monkeypatch, skew):
-    rows = skew(prices(sites=4000, years=3))
-    project = Project(tmp_path, rows, {"fit": {"frames": 1}}, transform="log").run("filter")
+    rows = skew(prices(sites=2000, years=3))
+    stages = {"fit": {"frames": 1}, "predict": {"map_cells": 100}}
+    project = Project(tmp_path, rows, stages, transform="log").run("filter")
     sizes, read = [], ensemble.merge_repeats
 
     def measured(*arguments):

@@ -34,8 +34,9 @@ def typed(script, folder):
 
 
 def with_quick_checks(script):
-    """Add to the page's `stages:` block, so that the stages which only check repeat less."""
-    lines = "".join(f"  {name}: {json.dumps(keys)}\n" for name, keys in QUICK_CHECKS.items())
+    """Add to the page's `stages:` block, for a coarser map and checks that repeat less."""
+    stages = QUICK_CHECKS | {"predict": {"map_cells": 400}}
+    lines = "".join(f"  {name}: {json.dumps(keys)}\n" for name, keys in stages.items())
     assert script.count("\nstages:\n") == 1
     return script.replace("\nstages:\n", f"\nstages:\n{lines}")
 
