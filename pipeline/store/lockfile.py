@@ -1,6 +1,7 @@
 """The format of `catalog.lock.json`, the one record of what was built and from what."""
 
 import json
+from functools import cached_property
 from pathlib import Path, PureWindowsPath
 from typing import Any
 
@@ -68,6 +69,11 @@ class DatasetRecord(Recipe):
     attrs: dict[str, Any]
     notices: list[str]
 
+    @cached_property
+    def as_json(self) -> str:
+        """The record as text. It is kept, since a run saves the lock file after every stage."""
+        return json.dumps(self.model_dump(), indent=1)
+
     def origin(self) -> Origin:
         return Origin(self.stage, self.settings, self.user_files, self.notices)
 
@@ -103,7 +109,9 @@ class LockFile(_Record):
         ]
 
     def to_json(self) -> str:
-        return json.dumps(self.model_dump(), indent=1) + "\n"
+        entries = (f"\n{json.dumps(name)}: {each.as_json}" for name, each in self.datasets.items())
+        datasets = ",".join(entries).replace("\n", "\n  ")
+        return f'{{\n "version": {self.version},\n "datasets": {{{datasets}\n }}\n}}\n'
 
 
 def is_parquet(name: str) -> bool:

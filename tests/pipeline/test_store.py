@@ -1,4 +1,5 @@
 import itertools
+import json
 import os
 import shutil
 import subprocess
@@ -123,6 +124,11 @@ def test_unrecorded_files_in_the_way_are_kept_aside(built):
     (aside,) = built.output.glob(".haarcast/unrecorded-*")
     names = [name for name in before if name.startswith("points")]
     assert [(aside / name).read_bytes() for name in names] == [before[name] for name in names]
+
+
+def test_the_lock_file_is_indented_json_of_the_whole_record(built):
+    whole = json.dumps(Store(built.output).record.model_dump(), indent=1)
+    assert (built.output / "catalog.lock.json").read_text() == f"{whole}\n"
 
 
 def test_a_newer_lock_file_is_refused(built):
