@@ -28,10 +28,10 @@ def assert_holds(found, rows, dimensions):
     """Every stored row is found by its labels, and there is no other."""
     assert all(each.chunks and each.dims == dimensions for each in found.values())
     assert set(found) == set(rows) - {*dimensions, "row", "col"}
-    picked = found = found.compute()
-    for name in dimensions:
-        near = {"method": "nearest", "tolerance": 1e-6} if name in ("x", "y") else {}
-        picked = picked.sel({name: xr.DataArray(rows[name].to_numpy(), dims="at")}, **near)
+    found = found.compute()
+    labels = {name: xr.DataArray(rows[name].to_numpy(), dims="at") for name in dimensions}
+    places = {name: labels.pop(name) for name in ("x", "y") if name in labels}
+    picked = found.sel(labels).sel(places, method="nearest", tolerance=1e-6)
     for name in found:
         np.testing.assert_array_equal(picked[name], rows[name].to_numpy())
         assert found[name].count() == rows[name].count()
@@ -72,7 +72,8 @@ def test_one_year_is_drawn_from_its_own_files_alone(released):
 def test_opening_a_grid_reads_no_rows(released, monkeypatch):
     monkeypatch.delattr("pyarrow.parquet.ParquetFile.iter_batches")
     monkeypatch.delattr("pyarrow.parquet.ParquetFile.read")
-    assert cube("lattice").sizes == {"year": 3, "y": 9, "x": 9}
+    years = len(list(released.glob("lattice/year=*")))
+    assert cube("lattice").sizes == {"year": years, "y": 9, "x": 9}
 
 
 def test_rioxarray_finds_the_system_and_the_bounds(released):
