@@ -413,7 +413,7 @@ def _design(covariates: list[Covariate], table: pd.DataFrame, rows: int) -> Floa
     for each in covariates:
         if each.name not in table or len(table) != rows or table[each.name].isna().any():
             raise ValueError(f"the covariate {each.name} needs a value for each of the {rows} rows")
-    text = {each.name: str for each in covariates if each.levels is not None}
+    text = {each.name: str for each in covariates if each.categories is not None}
     design = design_matrix(covariates, table.astype(text), rows)
     if not np.isfinite(design).all():
         raise ValueError("covariates must be finite")

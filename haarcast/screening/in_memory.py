@@ -66,7 +66,7 @@ def _verdicts(
     sample = _places(data, order[rank % sample_stride(len(order)) == 0])
     tiles, misplaced = tiles_of(domain, sample, len(order)), _misplaced(data, order, sample)
     order = order[~np.isin(order, misplaced["row"])]
-    own, kinds = data.select(order), tuple(each.levels is not None for each in covariates)
+    own, kinds = data.select(order), tuple(each.categories is not None for each in covariates)
     site, exact = distinct(as_places(own.x, own.y))[0], np.zeros(len(own), np.int64)
     errors = own.precision**-0.5 if np.isfinite(own.precision).any() else None
     rows = SiteRows(

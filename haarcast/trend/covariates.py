@@ -18,23 +18,23 @@ _UNSEEN = 1e-9
 @dataclass(frozen=True)
 class Covariate:
     name: str
-    levels: tuple[str, ...] | None = None
+    categories: tuple[str, ...] | None = None
     """The categories, or None for a number. Effects are relative to the first."""
 
     @property
     def terms(self) -> list[str]:
-        if self.levels is None:
+        if self.categories is None:
             return [self.name]
-        return [f"{self.name}={level}" for level in self.levels[1:]]
+        return [f"{self.name}={category}" for category in self.categories[1:]]
 
     def columns(self, values: Any) -> Floats:
-        if self.levels is None:
+        if self.categories is None:
             return np.asarray(values, np.float64)[:, None]
-        codes = pd.Index(self.levels).get_indexer(np.asarray(values))
+        codes = pd.Index(self.categories).get_indexer(np.asarray(values))
         if (codes < 0).any():
             unknown = np.asarray(values)[codes < 0][0]
             raise ValueError(f"{self.name} has the category {unknown!r}, which the fit did not see")
-        return np.asarray(codes[:, None] == np.arange(1, len(self.levels)), np.float64)
+        return np.asarray(codes[:, None] == np.arange(1, len(self.categories)), np.float64)
 
 
 def design_matrix(covariates: Sequence[Covariate], table: Mapping[str, Any], rows: int) -> Floats:

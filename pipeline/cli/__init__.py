@@ -16,7 +16,7 @@ from pipeline.execution import runner
 from pipeline.execution.compiler import compiling_shared
 from pipeline.execution.executor import limit_blas_threads
 from pipeline.execution.resources import WAIT_SECONDS, Resources, parse_size
-from pipeline.execution.staleness import select, survey
+from pipeline.execution.staleness import find_reasons, select
 from pipeline.exits import Status, diagnose, fail, short_errors, stop_on_signals
 from pipeline.reporter import compiling_reported, say
 from pipeline.store import Store
@@ -152,7 +152,7 @@ def run(
     catalog = read_catalog(path, context.obj)
     forced = (names or [stage.name for stage in stages]) if force else []
     if dry_run:
-        reasons = survey(stages, catalog, Store(catalog.output), forced)
+        reasons = find_reasons(stages, catalog, Store(catalog.output), forced)
         typer.echo(listing.format_stages(listing.stage_entries(reasons)))
         return
     with compiling_reported(), compiling_shared(resources):
@@ -178,7 +178,7 @@ def status(
 ) -> None:
     """Say which stages are stale, and why."""
     catalog = read_catalog(path, context.obj)
-    entries = listing.stage_entries(survey(context.obj, catalog, Store(catalog.output)))
+    entries = listing.stage_entries(find_reasons(context.obj, catalog, Store(catalog.output)))
     typer.echo(_json({"stages": entries}) if as_json else listing.format_stages(entries))
 
 

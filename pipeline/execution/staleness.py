@@ -66,7 +66,7 @@ def reasons_to_run(stage: Stage, recipe: Recipe, store: Store) -> list[str]:
     return [*_recipe_changes(built[0], recipe), *_damaged_files(built, store)]
 
 
-def survey(
+def find_reasons(
     stages: Sequence[Stage], catalog: Catalog, store: Store, forced: Collection[str] = ()
 ) -> dict[str, list[str]]:
     """Each stage's reasons to run, found without building or writing anything."""

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from pipeline.catalog import Catalog, read_catalog
 from pipeline.errors import LoadError
-from pipeline.execution.staleness import select, survey
+from pipeline.execution.staleness import find_reasons, select
 from pipeline.export.features import write_geopackage, write_geoparquet
 from pipeline.export.geotiff import write_geotiff
 from pipeline.export.netcdf import write_netcdf
@@ -56,7 +56,7 @@ def _mention_staleness(
     dataset: str, lineage: Sequence[Stage], catalog: Catalog, store: Store
 ) -> None:
     try:
-        reasons = survey(lineage, catalog, store)
+        reasons = find_reasons(lineage, catalog, store)
     except InputError as error:
         say(f"Cannot tell whether {dataset!r} is current. {error}")
         return

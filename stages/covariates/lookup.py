@@ -19,7 +19,7 @@ from stages.covariates.rasters import Bands, RasterQuery, geotiff_layers
 from stages.covariates.tables import table_layers
 from stages.facts.source import read_source
 from stages.models.stored import StoredModel
-from stages.parsing.cells import as_levels, level_key
+from stages.parsing.cells import as_categories, category_key
 from stages.readers.map_covariates import CovariateFile, CovariateFiles
 from stages.readers.paths import GEOTIFF_SUFFIXES, NETCDF_SUFFIXES, suffix_of
 from stages.tiling.tiles import index_of
@@ -28,7 +28,7 @@ _KEY = CovariateFile.block
 _SHOWN = 5
 
 Yearly = Mapping[int, Floats]
-"""A covariate in each year: numbers, or positions among its levels, and NaN where it has none.
+"""A covariate in each year: numbers, or positions among its categories, and NaN where it has none.
 Years with the same layer share one array."""
 
 
@@ -50,9 +50,11 @@ class PlaceCovariates:
         """For the covered places alone, as `design_matrix` takes them."""
         columns = {}
         for covariate, yearly in self.values.items():
-            values, levels = yearly[year][self.covered], covariate.levels
+            values, categories = yearly[year][self.covered], covariate.categories
             columns[covariate.name] = (
-                pa.array(levels).take(values.astype(np.int64)) if levels else pa.array(values)
+                pa.array(categories).take(values.astype(np.int64))
+                if categories
+                else pa.array(values)
             )
         return columns
 
@@ -79,7 +81,7 @@ def covariates_at(
     for covariate in fitted.covariates:
         if covariate.name in layers:
             values[covariate] = _read(covariate, layers[covariate.name], years, context)
-        elif covariate.name in axes and not covariate.levels:
+        elif covariate.name in axes and not covariate.categories:
             values[covariate] = dict.fromkeys(years, axes[covariate.name])
         else:
             usual = _usual_value(covariate, fitted, context)
@@ -129,8 +131,8 @@ def _read(covariate: Covariate, layers: Layers, years: Sequence[int], context: C
     ]:
         context.notice(f"{_KEY} lacks {name} for some years, so {_listed(borrowed)}.")
     read = {year: layers.read(year) for year in dict.fromkeys(chosen.values())}
-    if covariate.levels:
-        numbers = _level_positions(covariate, read, context)
+    if covariate.categories:
+        numbers = _category_positions(covariate, read, context)
     else:
         numbers = {year: each.cast(pa.float64()).to_numpy(False) for year, each in read.items()}
         _mention_extrapolation(name, list(numbers.values()), context)
@@ -143,16 +145,19 @@ def _read(covariate: Covariate, layers: Layers, years: Sequence[int], context: C
     return {year: numbers[layer] for year, layer in chosen.items()}
 
 
-def _level_positions(
+def _category_positions(
     covariate: Covariate, layers: Mapping[int | None, pa.Array], context: Context
 ) -> dict[int | None, Floats]:
-    known = {level_key(level): position for position, level in enumerate(covariate.levels or ())}
+    known = {
+        category_key(category): position
+        for position, category in enumerate(covariate.categories or ())
+    }
     positions, unknown = {}, set()
     for year, layer in layers.items():
         distinct = pc.unique(layer).drop_null()
-        labels = as_levels(pa.chunked_array([distinct])).to_pylist()
-        unknown |= {repr(label) for label in labels if level_key(label) not in known}
-        found = pa.array([known.get(level_key(label)) for label in labels], pa.float64())
+        labels = as_categories(pa.chunked_array([distinct])).to_pylist()
+        unknown |= {repr(label) for label in labels if category_key(label) not in known}
+        found = pa.array([known.get(category_key(label)) for label in labels], pa.float64())
         positions[year] = found.take(pc.index_in(layer, distinct)).to_numpy(False)
     if unknown:
         context.notice(
@@ -181,9 +186,9 @@ def _usual_value(covariate: Covariate, fitted: StoredModel, context: Context) ->
     before = fitted.covariates[: fitted.covariates.index(covariate)]
     first = sum(len(each.terms) for each in before)
     centre = fitted.method.effects.centre[first : first + len(covariate.terms)]
-    if covariate.levels:
+    if covariate.categories:
         usual = float(np.argmax([1 - sum(centre), *centre]))
-        told = f"its commonest category, '{covariate.levels[int(usual)]}'"
+        told = f"its commonest category, '{covariate.categories[int(usual)]}'"
     else:
         usual, told = centre[0], f"its average, {centre[0]:g}"
     context.notice(f"{_KEY} lacks {covariate.name}, which is held at {told}.")

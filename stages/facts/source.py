@@ -43,6 +43,11 @@ class CovariateFacts(Facts):
     name: str
     kind: Literal["numeric", "categorical"]
     levels: list[str]
+    """The categories, under the name that lock files have for them."""
+
+    @property
+    def categories(self) -> list[str]:
+        return self.levels
 
     @property
     def is_categorical(self) -> bool:

@@ -43,7 +43,7 @@ def build_points(source: Source, context: Context) -> Attrs:
     spellings = {name: readings.totals.spellings(name) for name in readings.categorical}
     transformer = Transformer(source, bulk, batch_rows, spellings)
     build = _Ingestion(context, readings, before, transformer)
-    recorded = build.survey_years()
+    recorded = build.gather_years()
     totals = _total(recorded.years.values())
     require_points(readings.totals, totals, source)
     described = _describe_points(source, system, bulk.projection, totals)
@@ -65,7 +65,7 @@ class _Ingestion:
     transformer: Transformer
     transformed: dict[int, YearRows] = field(default_factory=dict)
 
-    def survey_years(self) -> SourceFacts:
+    def gather_years(self) -> SourceFacts:
         """Get the facts of every year, transforming those that the last run cannot speak for."""
         keys = {year: self._year_key(year) for year in self.readings.years}
         self._transform(year for year in keys if self.before.year_keys.get(year) != keys[year])
@@ -172,6 +172,6 @@ def _describe_points(
 
 
 def _describe_covariate(name: str, totals: YearFacts) -> CovariateFacts:
-    if name in totals.levels:
-        return CovariateFacts(name=name, kind="categorical", levels=totals.levels[name])
+    if name in totals.categories:
+        return CovariateFacts(name=name, kind="categorical", levels=totals.categories[name])
     return CovariateFacts(name=name, kind="numeric", levels=[])

@@ -65,7 +65,7 @@ class Rules:
         measured = checker.passed.copy()
         for name in self.source.covariates:
             columns[name] = (
-                checker.levels(name) if name in self.categorical else checker.covariate(name)
+                checker.categories(name) if name in self.categorical else checker.covariate(name)
             )
         columns |= {"file": pa.repeat(self.file, len(years)), "line": batch.lines}
         readings = pa.table(columns)
@@ -84,7 +84,9 @@ class Rules:
             facts.words_over_numbers[name] = checker.words_over_numbers(name, measured)
         for name in self.categorical:
             counts = pc.value_counts(readings[name]).flatten()
-            facts.count_levels(name, dict(zip(*(each.to_pylist() for each in counts), strict=True)))
+            facts.count_categories(
+                name, dict(zip(*(each.to_pylist() for each in counts), strict=True))
+            )
         return Checked(readings, kept_years, self._rejected(checker), facts, checker.cells.census)
 
     def _select(self, batch: Batch) -> tuple[Batch, list[Broken], dict[str, Matches]]:

@@ -11,13 +11,13 @@ from stages.facts.readings import ReadingFacts
 from stages.ingest.bulk import Block
 from stages.ingest.mixtures import Mixture
 from stages.ingest.selection import Matches
-from stages.parsing.cells import level_key
+from stages.parsing.cells import category_key
 from stages.parsing.swaps import PlaceSample, pooled
 from stages.projection import Extent, enclosing
 from stages.readers.header import matching
 from stages.rejections import without_year
 
-MAX_LEVELS = 1000
+MAX_CATEGORIES = 1000
 MOST_NEGATIVES = 4
 SITES_NAMED = 8
 
@@ -44,7 +44,7 @@ class FileFacts:
     """The values below (-1) and above (1) a limit."""
     words_over_numbers: Counter[str] = field(default_factory=Counter)
     """For each covariate, how many more of its cells are words than are numbers."""
-    levels: dict[str, Counter[str]] = field(default_factory=dict)
+    categories: dict[str, Counter[str]] = field(default_factory=dict)
     """For each categorical covariate, the rows with each spelling."""
     units: dict[str, str] = field(default_factory=dict)
     """For each column of amounts, the unit that its cells share, which may be none."""
@@ -58,22 +58,25 @@ class FileFacts:
     negatives: list[tuple[float, int]] = field(default_factory=list)
     """The few lowest values below zero, each with its rows. They may be codes for no data."""
 
-    def count_levels(self, name: str, rows: Mapping[str, int]) -> None:
-        self.levels.setdefault(name, Counter()).update(rows)
-        if len(self.levels[name]) > MAX_LEVELS:
-            checked_levels(name, list(self.spellings(name)))
+    def count_categories(self, name: str, rows: Mapping[str, int]) -> None:
+        self.categories.setdefault(name, Counter()).update(rows)
+        if len(self.categories[name]) > MAX_CATEGORIES:
+            checked_categories(name, list(self.spellings(name)))
 
     def spellings(self, name: str) -> dict[str, str]:
         """The commonest spelling of each category, by its key."""
-        counts = self.levels.get(name, Counter())
-        rising = sorted(counts, key=lambda level: (counts[level], level))
-        return {level_key(level): level for level in rising}
+        counts = self.categories.get(name, Counter())
+        rising = sorted(counts, key=lambda category: (counts[category], category))
+        return {category_key(category): category for category in rising}
 
     def respellings(self, name: str) -> dict[str, str]:
         """The spellings of categories that give way to a commoner one, with that one."""
         usual = self.spellings(name)
-        spelled = {level: usual[level_key(level)] for level in sorted(self.levels.get(name, ()))}
-        return {level: other for level, other in spelled.items() if level != other}
+        spelled = {
+            category: usual[category_key(category)]
+            for category in sorted(self.categories.get(name, ()))
+        }
+        return {category: other for category, other in spelled.items() if category != other}
 
     def add(self, later: "FileFacts") -> None:
         self.read += later.read
@@ -90,8 +93,8 @@ class FileFacts:
             self.mixtures.setdefault(first_spelling, Mixture()).add(mixture)
         if later.first_fault and not (self.first_fault and self.first_fault <= later.first_fault):
             self.first_fault, self.example = later.first_fault, later.example
-        for name, rows in later.levels.items():
-            self.count_levels(name, rows)
+        for name, rows in later.categories.items():
+            self.count_categories(name, rows)
         self.words_over_numbers.update(later.words_over_numbers)
         self.censored.update(later.censored)
         for year, sample in later.places.items():
@@ -112,7 +115,7 @@ class YearFacts:
     has_negatives: bool = False
     extent: Extent | None = None
     source_extent: Extent | None = None
-    levels: dict[str, list[str]] = field(default_factory=dict)
+    categories: dict[str, list[str]] = field(default_factory=dict)
 
     def add(self, other: "YearFacts") -> None:
         self.kept += other.kept
@@ -122,8 +125,10 @@ class YearFacts:
         self.has_negatives |= other.has_negatives
         self.extent = _joined(self.extent, other.extent)
         self.source_extent = _joined(self.source_extent, other.source_extent)
-        for name, levels in other.levels.items():
-            self.levels[name] = checked_levels(name, list({*self.levels.get(name, ()), *levels}))
+        for name, categories in other.categories.items():
+            self.categories[name] = checked_categories(
+                name, list({*self.categories.get(name, ()), *categories})
+            )
 
 
 class SourceFacts(ReadingFacts):
@@ -143,13 +148,13 @@ def all_reasons(files: FileFacts, years: YearFacts) -> Counter[str]:
     return reasons
 
 
-def checked_levels(name: str, levels: Sequence[str]) -> list[str]:
-    if len(levels) > MAX_LEVELS:
+def checked_categories(name: str, categories: Sequence[str]) -> list[str]:
+    if len(categories) > MAX_CATEGORIES:
         raise InputError(
-            f"The covariate '{name}' has more than the limit of {MAX_LEVELS:,} categories. "
+            f"The covariate '{name}' has more than the limit of {MAX_CATEGORIES:,} categories. "
             "Group them, or take it out of source.covariates."
         )
-    return sorted(levels)
+    return sorted(categories)
 
 
 def _joined(first: Extent | None, second: Extent | None) -> Extent | None:

@@ -13,7 +13,7 @@ from stages.contract import InputError
 from stages.ingest.mixtures import MOST_GROUPS, Group, Mixture
 from stages.ingest.selection import where_key
 from stages.ingest.source import ANY_VALUE, Source
-from stages.parsing.cells import BLANKS, level_key
+from stages.parsing.cells import BLANKS, category_key
 from stages.parsing.units import is_unit, unit_key
 from stages.readers.header import words_in
 
@@ -129,7 +129,7 @@ def _is_of_units(name: str, source: Source) -> bool:
 
 
 def _key_function(name: str, source: Source) -> Callable[[str], str]:
-    return unit_key if _is_of_units(name, source) else level_key
+    return unit_key if _is_of_units(name, source) else category_key
 
 
 def _is_accepted(name: str, source: Source) -> bool:

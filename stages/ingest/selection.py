@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from stages.contract import InputError
 from stages.ingest.source import ANY_VALUE
-from stages.parsing.cells import Floats, Mask, as_numbers, coded_labels, level_key
+from stages.parsing.cells import Floats, Mask, as_numbers, category_key, coded_labels
 from stages.projection import Extent
 from stages.readers.table import Batch
 
@@ -38,10 +38,10 @@ def rows_where(batch: Batch, name: str, wanted: Sequence[str]) -> tuple[Mask, Ma
     if ANY_VALUE in wanted:
         return np.ones(len(batch.lines), bool), Matches(list(wanted))
     labels, codes = coded_labels(batch.cells[name])
-    keys = np.array([level_key(label) for label in labels], object)
+    keys = np.array([category_key(label) for label in labels], object)
     numbers = _numbers(labels, batch.decimals.mark(name))
     hits = {
-        value: (keys == level_key(value)) | (numbers == number)
+        value: (keys == category_key(value)) | (numbers == number)
         for value, number in zip(wanted, _numbers(wanted, None), strict=True)
     }
     kept = np.any(list(hits.values()), axis=0)

@@ -24,10 +24,10 @@ from haarcast.observation.returns import (
 from stages.columns import ORIGINAL_ERROR, STANDARD_ERROR
 from stages.contract import Context, InputError
 from stages.ingest.bulk import Bulk
-from stages.ingest.facts import SITES_NAMED, YearFacts, checked_levels
+from stages.ingest.facts import SITES_NAMED, YearFacts, checked_categories
 from stages.ingest.readings import Readings
 from stages.ingest.source import Source
-from stages.parsing.cells import Floats, Mask, respelled_levels
+from stages.parsing.cells import Floats, Mask, respelled_categories
 from stages.projection import extent_of
 from stages.rejections import no_base, only_a_base, stray_place, two_limits, with_reason
 from stages.scratch.chunks import Chunk, batches_of, count_rows, discard, load, spill, spill_groups
@@ -203,7 +203,7 @@ class Transformer:
             raise InputError(f"{file}, line {line}: the position lies outside {self.source.crs}.")
         covariates = {name: rows[name] for name in self.source.covariates}
         for name, by_key in self.spellings.items():
-            covariates[name] = respelled_levels(rows[name], by_key)
+            covariates[name] = respelled_categories(rows[name], by_key)
         columns = {"site": rows["site"], "x": x, "y": y, "value": rows["value"]}
         columns |= {"original": rows["original"], "east": east, "north": north}
         others = (self.source.censored_column, *self.source.error_columns)
@@ -212,7 +212,7 @@ class Transformer:
         facts.has_negatives = bool(rows["original"].to_numpy().min() < 0)
         for name, column in covariates.items():
             if pa.types.is_string(column.type):
-                facts.levels[name] = checked_levels(name, pc.unique(column).to_pylist())
+                facts.categories[name] = checked_categories(name, pc.unique(column).to_pylist())
         return YearRows(facts, [spill(pa.table(columns), stem)])
 
 

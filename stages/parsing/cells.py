@@ -110,26 +110,26 @@ def coded_labels(column: pa.ChunkedArray) -> tuple[list[str], NDArray[np.int32]]
     return labels.to_pylist(), among[at]
 
 
-def as_levels(column: pa.ChunkedArray) -> pa.ChunkedArray:
-    """Labels in which the code 11 is one level, whether a file has it as `11` or `11.0`."""
+def as_categories(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Labels in which the code 11 is one category, whether a file has it as `11` or `11.0`."""
     labels = as_labels(column)
     if not pc.any(pc.match_substring(labels, ".0")).as_py():
         return labels
     return pc.replace_substring_regex(labels, r"^(-?\d+)\.0+$", r"\1")
 
 
-def level_key(level: str) -> str:
+def category_key(category: str) -> str:
     """The same for spellings of a category that differ only in case, spaces or width."""
-    return "".join(unicodedata.normalize("NFKC", level).casefold().split())
+    return "".join(unicodedata.normalize("NFKC", category).casefold().split())
 
 
-def respelled_levels(levels: pa.ChunkedArray, by_key: Mapping[str, str]) -> pa.ChunkedArray:
-    """The levels in the spelling given for their keys. Unknown ones stay as they are."""
-    distinct = pc.unique(levels).to_pylist()
-    spelled = [by_key.get(level_key(level), level) for level in distinct]
+def respelled_categories(categories: pa.ChunkedArray, by_key: Mapping[str, str]) -> pa.ChunkedArray:
+    """The categories in the spelling given for their keys. Unknown ones stay as they are."""
+    distinct = pc.unique(categories).to_pylist()
+    spelled = [by_key.get(category_key(category), category) for category in distinct]
     if spelled == distinct:
-        return levels
-    return pa.chunked_array([spelled]).take(pc.index_in(levels, pa.array(distinct)))
+        return categories
+    return pa.chunked_array([spelled]).take(pc.index_in(categories, pa.array(distinct)))
 
 
 def quoted(column: pa.ChunkedArray) -> pa.ChunkedArray:

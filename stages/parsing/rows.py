@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from stages.columns import LAST_YEAR
 from stages.contract import InputError
-from stages.parsing.cells import Floats, Mask, Sides, as_levels, quoted
+from stages.parsing.cells import Floats, Mask, Sides, as_categories, quoted
 from stages.parsing.notation import BRACKETED, CROSSED, CellReader, Parsed
 from stages.projection import off_the_globe, why_off_the_globe
 from stages.rejections import RAGGED
@@ -91,9 +91,9 @@ class RowChecker:
             cause = why_off_the_globe(x[rows[0]], y[rows[0]])
             raise InputError(f"{self.file}, line {self.batch.lines[rows[0]]}: {cause}")
 
-    def levels(self, name: str) -> pa.ChunkedArray:
+    def categories(self, name: str) -> pa.ChunkedArray:
         self.reject(self.cells.missing(name), f"{name} is missing", name)
-        return as_levels(self.batch.cells[name])
+        return as_categories(self.batch.cells[name])
 
     def years(self, name: str, optional: bool = False) -> Floats:
         """The years, with NaN where there is none."""

@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 from haarcast.quadtree.domain import Domain
 from stages.contract import Context, Destination, InputError
 from stages.facts.source import CovariateFacts, SourceDescription
-from stages.parsing.cells import as_labels, level_key, respelled_levels
+from stages.parsing.cells import as_labels, category_key, respelled_categories
 from stages.parsing.notation import CellReader, Census, Notation
 from stages.parsing.rows import RowChecker
 from stages.parsing.swaps import PlaceSample, check_targets, pooled, sample_places
@@ -40,7 +40,7 @@ TARGET_ERROR = "_standard_error"
 """The column of staged targets that holds their own errors, in the source's units."""
 
 _ADDED = ("target_row", "_year", "_east", "_north", KEY)
-_LEVELS_SHOWN = 12
+_CATEGORIES_SHOWN = 12
 
 
 class _Kind(IntEnum):
@@ -207,7 +207,7 @@ class _TargetChecker:
             own.passed &= ~cells.missing(each.name)
         complete = own.passed.copy()
         columns = {
-            each.name: (own.levels if each.is_categorical else own.covariate)(each.name)
+            each.name: (own.categories if each.is_categorical else own.covariate)(each.name)
             for each in covariates
         }
         checker.broken = own.broken
@@ -256,14 +256,16 @@ class _TargetChecker:
 
 
 def _covariate(checker: RowChecker, covariate: CovariateFacts) -> Any:
-    name, known = covariate.name, covariate.levels
+    name, known = covariate.name, covariate.categories
     if not covariate.is_categorical:
         return checker.covariate(name)
-    levels = respelled_levels(checker.levels(name), {level_key(each): each for each in known})
-    shown = ", ".join(known[:_LEVELS_SHOWN] + ["..."] * (len(known) > _LEVELS_SHOWN))
-    unknown = ~pc.is_in(levels, pa.array(known, pa.string())).to_numpy()
+    categories = respelled_categories(
+        checker.categories(name), {category_key(each): each for each in known}
+    )
+    shown = ", ".join(known[:_CATEGORIES_SHOWN] + ["..."] * (len(known) > _CATEGORIES_SHOWN))
+    unknown = ~pc.is_in(categories, pa.array(known, pa.string())).to_numpy()
     checker.reject(unknown, f"{name} is not one of the source's categories ({shown})", name)
-    return levels
+    return categories
 
 
 def _shares(

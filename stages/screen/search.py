@@ -128,7 +128,7 @@ def _search(
 ) -> Findings:
     source, rows = SourceDescription.of(context.inputs["points"]), sum(file.rows for file in files)
     samples = (partial(_sample, file.path, sample_stride(rows)) for file in files)
-    sample = pa.concat_tables(run_tasks(context, "survey", samples)).to_pandas()
+    sample = pa.concat_tables(run_tasks(context, "sample places", samples)).to_pandas()
     index, findings, strays = index_of(files), Findings(), np.empty(0, np.int64)
     if screen.threshold is not None and len(slips := _slips(index, numbers, sample, context)):
         findings = Findings.park(settled.others(slips), context.scratch / f"strays-{settled.files}")
@@ -272,7 +272,7 @@ def _as_rows(table: pa.Table, source: SourceDescription) -> SiteRows:
     def covariate(each: CovariateFacts) -> Floats:
         column = table[each.name]
         if each.is_categorical:
-            column = pc.index_in(column, pa.array(each.levels))
+            column = pc.index_in(column, pa.array(each.categories))
         return np.asarray(column.to_numpy(), np.float64)
 
     site = table["site"].combine_chunks().dictionary_encode().indices.to_numpy().astype(np.int64)

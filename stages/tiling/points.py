@@ -22,7 +22,7 @@ from stages.tiling.tiles import index_of
 def covariates_of(source: SourceDescription) -> tuple[Covariate, ...]:
     """Give the source's covariates as the library describes them."""
     return tuple(
-        Covariate(each.name, tuple(each.levels) if each.is_categorical else None)
+        Covariate(each.name, tuple(each.categories) if each.is_categorical else None)
         for each in source.covariates
     )
 

@@ -36,7 +36,7 @@ def plan_tiles(
         return list(tiles)
     rows_each = max(capacity // _SAMPLES_PER_TILE, 1)
     stride = max(int(rows_each / repeat_share), 1)
-    rows, places = _survey(context, indexes, stride, (), (1 - repeat_share) / rows_each)
+    rows, places = _sample_files(context, indexes, stride, (), (1 - repeat_share) / rows_each)
     sample, most = np.vstack([rows, np.unique(places, axis=0)]), capacity // rows_each
     return [part for tile in tiles for part in tile.split(sample, most, margin, smallest)]
 
@@ -45,16 +45,16 @@ def sample_places(
     context: Context, indexes: Sequence[SpatialIndex], stride: int, axes: Sequence[str] = ()
 ) -> Floats:
     """Shape (n, 2): one row in `stride`, evenly along each file's order. Planar by default."""
-    return _survey(context, indexes, stride, axes, 0.0)[0]
+    return _sample_files(context, indexes, stride, axes, 0.0)[0]
 
 
-def _survey(
+def _sample_files(
     context: Context, indexes: Sequence[SpatialIndex], stride: int, axes: Sequence[str], lot: float
 ) -> tuple[Floats, Floats]:
     """Also the share `lot` of the places, each once for every file that has it."""
     parts = (part for index in indexes for part in index.by_file())
     tasks = [delayed(partial(_sample, part, stride, axes or part.axes, lot))() for part in parts]
-    found = [(np.empty((0, 2)),) * 2, *context.compute("survey", tasks)]
+    found = [(np.empty((0, 2)),) * 2, *context.compute("sample places", tasks)]
     rows, places = map(np.concatenate, zip(*found, strict=True))
     return rows, places
 
