@@ -17,19 +17,28 @@ from ablation_rules import RULES
 from common import data_folder
 from scipy.stats import norm
 
+from haarcast.joint_law import Nodes
 from haarcast.prediction import ErrorLaw
+from haarcast.quadtree.tiles import Tile
 
 LEVELS = (50, 95)
 THRESHOLDS = pd.Series({"RMSE": 0.3, "CRPS": 0.3} | dict.fromkeys(LEVELS, 1.0))
 
 
 def area_errors(task):
-    """Give the errors of areas' means, their sds from joint draws, and their law."""
-    rows = task.rows
-    draws = task.model.sample(rows.x, rows.y, draws=300).isel(year=0).to_pandas().T
-    means = draws.groupby(rows.area.to_numpy()).mean()
-    error = rows.groupby("area").surface.mean() - means.mean(axis=1)
-    return error.to_numpy(), means.std(axis=1).to_numpy(), ErrorLaw()
+    """Give the errors of areas' means, their sds as the `areas` stage has them, and their law."""
+    rows, fit, data = task.rows.sort_values("area"), task.model._fitted(), task.model._table
+    x, y, area = (rows[name].to_numpy().copy() for name in ("x", "y", "area"))
+    year, area = (int(rows.year.max()),), np.unique(area, return_inverse=True)[1]
+    [(group, found)], weight = data.predict(fit, x, y, year), 1 / np.bincount(area)[area]
+    law, tiles = group.method.joint_law(group.used, year), (Tile.at(data.domain),)
+    variances, sent = law.send(data.data, Nodes(x, y, area, weight, 0 * x, 0 * x), *tiles, tiles)
+    variances += sum(law.finish(k, [each], tiles, len(variances)) for k, each in enumerate(sent))
+    error, factor = (
+        np.bincount(area, weight * each)
+        for each in (rows.surface - found.mean[:, 0], found.joint_factor[:, 0])
+    )
+    return error, np.sqrt(factor * variances[:, -1, -1] + law.of_yearly_means[-1, -1]), ErrorLaw()
 
 
 def point_errors(task):

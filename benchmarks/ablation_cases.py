@@ -284,11 +284,25 @@ def rough_and_precise_rows(rng):
     yield "the surface", fitted(rows[~rows.hidden]), rows[rows.hidden], (), "surface"
 
 
-@simulated(12, "areas")
+@simulated(40, "areas")
 def districts(rng):
-    rows = panel(rng, 500, 1, 0.5, noise=rng.choice([0.5, 1.5]))
-    hidden = rows[rows.hidden].assign(area=lambda own: own.x * 3 // 1 + 3 * (own.y * 3 // 1))
+    rows = panel(rng, 400, 3, rng.choice([0.5, 1.5, 2.5]), noise=rng.choice([0.5, 1.5]))
+    hidden = rows[rows.hidden & (rows.year == 2002)]
+    hidden = hidden.assign(area=hidden.x * 3 // 1 + 5 * (hidden.y * 3 // 1))
     yield "means", fitted(rows[~rows.hidden]), hidden, (), "area"
+
+
+@simulated(24, "areas")
+def whole_region(rng):
+    rows = panel(rng, 100, 11, 1.5).assign(area=0)
+    last = rows.year == 2010
+    yield (
+        "next year's mean",
+        fitted(rows[~rows.hidden & ~last]),
+        rows[rows.hidden & last],
+        (),
+        "area",
+    )
 
 
 @simulated(2, "covariates")

@@ -226,16 +226,12 @@ RULES = [
     Rule("trees leave the mean alone", "forecast", wrapped(average, "_measure", without_own_fade)),
     Rule(
         "shared shocks count once",
-        "forecast",
+        "stations sales areas",
         set_to(
             "multiscale.average._sharing_chances",
             lambda model, _: (0.0,) * len(model.profile.yearly),
         ),
     ),
-    Rule(
-        "rows outside the sample", "forecast-long", set_to("multiscale.average._STEADY_SHARE", 0.0)
-    ),
-    Rule("break in the mean", "forecast", set_to("trend.yearly_mean.CHANCE_OF_A_BREAK", 0.0)),
     Rule("calming mean", "forecast", without_series(yearly_mean.calming_walk)),
     Rule("turbulent mean", "forecast", without_series(yearly_mean.turbulent_walk)),
     Rule("reverting mean", "forecast", without_series(yearly_mean.reverting)),

@@ -17,9 +17,10 @@ def steps_of(dates: ArrayLike) -> Floats:
     (array([2019., 2020.]), array([2019.,   nan]))
     """
     if np.ndim(dates) <= 1:
-        index = pd.Index(np.atleast_1d(dates).ravel() if np.ndim(dates) == 0 else dates)
-        if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
-            return np.where(index.isna(), np.nan, index.year)
+        index = pd.Index(dates if np.ndim(dates) else [dates])
+        if index.inferred_type in ("date", "datetime", "datetime64", "period"):
+            years = [getattr(each, "year", np.nan) for each in index.unique()]
+            return np.array(years, np.float64)[index.unique().get_indexer(index)]
     steps = np.array(dates, np.float64, ndmin=1)
     if (steps[np.isfinite(steps)] % 1).any():
         raise ValueError("years must be whole numbers")

@@ -100,7 +100,7 @@ def weigh_local_kriging(
     first = _krige_hidden(replace(fit.refine(ROUGH), in_site_means=shares), model, folds, some.row)
     if not forced and _Loss.of(some, first).gain < max(_WORTH_A_FIT, least):
         return None, held
-    is_very_smooth = np.average(first.error**2, weights=some.model_share) < VERY_SMOOTH
+    is_very_smooth = np.mean(some.model_share * first.error**2) < VERY_SMOOTH
     nearest = MOST_NEAREST if is_very_smooth else USUAL_NEAREST
     local = replace(
         _in_yearly_scales(fit.refine(THOROUGH), model), in_site_means=shares, nearest=nearest

@@ -45,7 +45,7 @@ def fit_boosting(
         return None
     numeric, weights = numeric_columns(folds.data.covariates), held.model_share
     table = _features(model, effects, plane, trial, numeric)
-    unit = math.sqrt(np.average(held.error**2, weights=weights)) or 1.0
+    unit = math.sqrt(np.mean(weights * held.error**2)) or 1.0
     training = Training(table, held.error / unit, weights, model.seed)
     count = min(math.ceil(FOLDS * _ENOUGH_ROWS / len(table)), FOLDS)
     scored, found, rounds = cross_validate(training, held.fold, count)

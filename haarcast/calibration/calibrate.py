@@ -37,14 +37,14 @@ _FEWEST_SITES = 50
 
 @dataclass(frozen=True)
 class Calibration:
-    """The parts that earned their place, and the errors of the whole."""
+    """What held-out rows have decided: which parts to use, and how wide intervals must be."""
 
     factors: VarianceFactors = field(default_factory=VarianceFactors)
     law: ErrorLaw = field(default_factory=ErrorLaw)
     local: LocalPart | None = None
     boosted: Boosting | None = None
     share_of_frames: float = 1.0
-    """The least that would predict the held-out rows almost as well."""
+    """The least share of the frames that would predict the held-out rows almost as well."""
 
     def plane(self, model: MultiscaleModel) -> Plane:
         """Give the plane in which the parts find their neighbours."""

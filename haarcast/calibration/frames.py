@@ -37,22 +37,17 @@ def with_frames_needed(
     In a single year, trees with little weight beside local kriging need few frames. In a longer
     record they keep them all, since forecasts lean on the trees alone.
     """
-    very_many, share = _has_very_many_sites(model), 1.0
+    very_many, share = max(model.summary.counts) > VERY_MANY_SITES, 1.0
     if local_weight is None and very_many:
         share = enough
     elif local_weight is not None and len(model.summary.years) == 1:
         share = 2 * (1 - local_weight) ** 2
     frames = min(max(math.ceil(model.frame_count * share), _FEWEST_FRAMES), model.frame_count)
     for_variances = (4 if frames > 12 else 2) if very_many else model.most_variance_frames
-    return replace(model, frame_count=frames, most_variance_frames=for_variances)
-
-
-def with_frames_for_averages(model: MultiscaleModel) -> MultiscaleModel:
-    """Drop more for means over areas, since very many sites average the frames' detail away."""
-    if not _has_very_many_sites(model):
-        return model
-    return replace(model, frame_count=min(model.frame_count, _FEWEST_FRAMES))
-
-
-def _has_very_many_sites(model: MultiscaleModel) -> bool:
-    return max(model.summary.counts) > VERY_MANY_SITES
+    for_averages = min(frames, _FEWEST_FRAMES) if very_many else None
+    return replace(
+        model,
+        frame_count=frames,
+        most_variance_frames=for_variances,
+        frames_for_averages=for_averages,
+    )

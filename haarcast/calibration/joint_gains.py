@@ -1,4 +1,4 @@
-"""The variances by level with which the trees' joint law errs as the whole default method does.
+"""Scaling the trees' joint law, level by level, to the errors of the whole default method.
 
 A posterior covariance depends on the prior only through its variance at each scale. So trees
 whose levels have local kriging's variances stand in for local kriging, which has no joint law.

@@ -101,10 +101,10 @@ def interpolate(train: Observations, targets: Targets) -> dict[str, RowPredictio
 class _Before(NamedTuple):
     """What the previous year says of some rows."""
 
-    level: Floats
+    last_mean: Floats
     """That year's mean."""
     departure: Floats
-    """The site's value less the level; interpolated for a site that had none."""
+    """The site's value less that mean; interpolated for a site that had none."""
     repeats: Bools
 
 
@@ -124,11 +124,11 @@ def forecast(train: Observations, site: Ints, targets: Targets) -> dict[str, Row
     for repeats in np.unique(now.repeats):
         own, like = now.repeats == repeats, past.repeats == repeats
         like |= not like.any()
-        level, departure = past.level[like], past.departure[like]
+        last_mean, departure = past.last_mean[like], past.departure[like]
         slope = departure @ anomaly[like] / (departure @ departure or 1.0)
         for (mean, sd), share in zip(guesses.values(), (0.0, 1.0, slope), strict=True):
-            mean[own] = now.level[own] + share * now.departure[own]
-            sd[own] = root_mean_square(value[like] - level - share * departure)
+            mean[own] = now.last_mean[own] + share * now.departure[own]
+            sd[own] = root_mean_square(value[like] - last_mean - share * departure)
     return guesses
 
 
@@ -139,8 +139,8 @@ def _history(train: Observations, site: Ints) -> tuple[_Before, Floats, Floats]:
         rows = train.select(own := train.year == later)
         before = _before(train, site, earlier, Targets(site[own], rows.x, rows.y, rows.year))
         steps.append((*before, rows.value, rows.value - rows.value.mean()))
-    level, departure, repeats, value, anomaly = map(np.concatenate, zip(*steps, strict=True))
-    return _Before(level, departure, repeats), value, anomaly
+    last_mean, departure, repeats, value, anomaly = map(np.concatenate, zip(*steps, strict=True))
+    return _Before(last_mean, departure, repeats), value, anomaly
 
 
 def _before(train: Observations, site: Ints, year: int, targets: Targets) -> _Before:
@@ -148,5 +148,5 @@ def _before(train: Observations, site: Ints, year: int, targets: Targets) -> _Be
     value = pd.Series(known.value).groupby(site[own]).mean().reindex(targets.site).to_numpy().copy()
     if (new := np.isnan(value)).any():
         value[new] = inverse_distance(known, targets.x[new], targets.y[new]).mean
-    level = np.full(len(value), known.value.mean())
-    return _Before(level, value - level, ~new)
+    last_mean = np.full(len(value), known.value.mean())
+    return _Before(last_mean, value - last_mean, ~new)

@@ -47,7 +47,7 @@ class Series(NamedTuple):
         has_data = np.bincount(entry, minlength=shape[0] * shape[1]) > 0
         group = np.cumsum(has_data) - 1
         means = group_means(data, group[entry], weights)
-        column = _nearest_columns(has_data.reshape(shape), years)
+        column = _nearest_columns(_usable(has_data, means, len(years)), years)
         nearest = np.take_along_axis(group.reshape(shape), column, axis=1)
         lag = (years[column] - years).astype(np.float64)
         return cls(means.value[nearest], means.count[nearest], 1 / means.precision[nearest], lag)
@@ -56,6 +56,14 @@ class Series(NamedTuple):
         """Say which places have a value in each year whose own variance is within any limit."""
         is_within = True if limit is None else self.own_variance <= limit
         return np.asarray((self.lag == 0) & is_within)
+
+
+def _usable(has_data: Bools, means: Observations, years: int) -> Bools:
+    """Pass over a value whose own error is larger than the field, if its place has a better one."""
+    is_sound = has_data.copy()
+    is_sound[has_data] = means.precision >= 1
+    is_sound, has_data = is_sound.reshape(-1, years), has_data.reshape(-1, years)
+    return np.where(is_sound.any(axis=1, keepdims=True), is_sound, has_data)
 
 
 @kernel

@@ -16,7 +16,7 @@ import numpy as np
 from haarcast import variance
 from haarcast.arrays import Floats
 from haarcast.calibration.calibrate import Calibration, calibrate
-from haarcast.calibration.frames import with_frames_for_averages, with_frames_needed
+from haarcast.calibration.frames import with_frames_needed
 from haarcast.calibration.joint_gains import joint_law
 from haarcast.joint_law import JointLaw
 from haarcast.methods.ensemble_tile import BoostablePrediction, EnsembleTile, ensemble_footprint
@@ -36,6 +36,7 @@ from haarcast.multiscale.fitting import (
     fit_multiscale,
     in_order,
     multiscale_estimates,
+    with_sound_means,
 )
 from haarcast.multiscale.forecast_fit import RECENT_YEARS, recent_years_differ, with_trends
 from haarcast.multiscale.later_years import extend, last_estimates, misfits
@@ -133,7 +134,8 @@ class Ensemble(Method):
         own = slice(bisect_left(recent.summary.years, self.summary.years[0]), None)
         summary, sample = recent.summary_without(self.effects).select(own), recent.sample()
         sample = in_order(sample.select(sample.year >= summary.years[0]))
-        return self.effects.removed_from(subsample_of(sample, recent.domain)), summary
+        rows = self.effects.removed_from(subsample_of(sample, recent.domain))
+        return rows, with_sound_means(summary, self.multiscale.unit, rows)
 
     def filter(self, rows: TileRows) -> list[Messages]:
         if len(rows.tiles) == 1:
@@ -197,7 +199,8 @@ class Ensemble(Method):
         return plan_windows(self.multiscale, [year])[0].observed
 
     def for_averages(self) -> Self:
-        return replace(self, multiscale=with_frames_for_averages(self.multiscale))
+        frames = self.multiscale.frames_for_averages or self.multiscale.frame_count
+        return replace(self, multiscale=replace(self.multiscale, frame_count=frames))
 
     @property
     def footprint(self) -> Footprint:

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -69,6 +70,14 @@ class BoostablePrediction(Prediction):
         return self.unit * boosting.correction(features(design, boosting.numeric, *known))
 
 
+class _AtTargets(NamedTuple):
+    """The rows that lie exactly at each target."""
+
+    weight: Floats
+    years: Ints
+    """In how many years they are precise enough to inform the site."""
+
+
 @dataclass(frozen=True)
 class EnsembleTile:
     """Distinct targets that a tile owns, and the rows that predict them."""
@@ -96,7 +105,7 @@ class EnsembleTile:
                 latent = self._with_local_kriging(window, latent, local, own)
             calibrated = self.calibration.factors.applied(
                 latent.terms,
-                at_site=self._weight_at_targets[own].sum(axis=1)[:, None] > 0,
+                at_site=self._at_targets.years[own, None] > 0,
                 boosted=~self._has_history[own, None],
             )
             mean = yearly_mean + units * latent.pattern
@@ -127,7 +136,7 @@ class EnsembleTile:
         self, prediction: Prediction, window: Window, latent: TreePrediction, own: Ints
     ) -> BoostablePrediction:
         years, around = np.array(window.predicted), self._from_neighbours.around.select(own, None)
-        pattern, weight = latent.pattern, self._weight_at_targets[own].sum(axis=1, keepdims=True)
+        pattern, weight = latent.pattern, self._at_targets.weight[own, None]
         return BoostablePrediction(
             **vars(prediction),
             unit=self.model.units_of(years) * ~self._has_history[own, None],
@@ -141,18 +150,18 @@ class EnsembleTile:
         )
 
     @cached_property
-    def _weight_at_targets(self) -> Floats:
-        """The weight of the rows that lie exactly at each target, shape (targets, years)."""
+    def _at_targets(self) -> _AtTargets:
         data, targets, years = self.residuals, len(self.x), len(self.rows.years)
         place = distinct(np.append(as_places(self.x, self.y), as_places(data.x, data.y)))[0]
-        entry = place[targets:].clip(max=targets) * years + np.searchsorted(
-            self.rows.years, data.year
-        )
-        return sum_by_entry(entry, self.model.weights(data), (targets + 1, years))[:-1]
+        target = place[targets:].clip(max=targets)  # Rows elsewhere go to one spare target.
+        entry = target * years + np.searchsorted(self.rows.years, data.year)
+        weight = sum_by_entry(entry, self.model.weights(data), (targets + 1, years))[:-1]
+        informs = weight >= self.model.informative_weights(np.array(self.rows.years))
+        return _AtTargets(weight.sum(axis=1), informs.sum(axis=1))
 
     @cached_property
     def _has_history(self) -> Bools:
-        return np.asarray(np.count_nonzero(self._weight_at_targets, axis=1) >= YEARS_OF_A_HISTORY)
+        return self._at_targets.years >= YEARS_OF_A_HISTORY
 
     @cached_property
     def _kriging_applies(self) -> Floats:

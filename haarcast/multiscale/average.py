@@ -24,8 +24,6 @@ HORIZONS = (1, 2, 5, 20, 200)
 MATTERS = 0.25
 """The share of the noise's standard deviation from which an error in a year's mean matters."""
 _FRAMES = 4
-_STEADY_SHARE = 0.05
-"""How much the sample's share of the rows may vary over the years of a steady network."""
 
 
 class _Measured(NamedTuple):
@@ -51,11 +49,11 @@ def with_network_average(model: MultiscaleModel, data: Observations) -> Multisca
             prior = tuple((variances / model.unit**2).tolist())
             model = replace(model, summary=summary, mean_variances=prior)
             of_trees = _measure(model, data)
-    rest = _from_sample_to_all(plain, data, np.array(series.means))
-    past = of_trees.series.means + rest
+    rest = _beyond_the_sample(plain, data)
+    past = np.add(of_trees.series.means, rest)
     years = (*series.years, *(plain.years[-1] + horizon for horizon in HORIZONS))
     by_year = zip(years, np.append(past, past[-1] + of_trees.ahead).tolist(), strict=True)
-    series = replace(series, means=tuple((series.means + rest).tolist()))
+    series = replace(series, means=tuple(np.add(series.means, rest).tolist()))
     average = NetworkAverage(series, tuple(by_year), _sharing_chances(model, data))
     return replace(model, average=average)
 
@@ -115,18 +113,12 @@ def _error_covariance(window: Window, rows: Observations) -> Floats:
     return np.asarray(window.model.unit**2 * (found + found.T) / 2)
 
 
-def _from_sample_to_all(summary: YearlySummary, data: Observations, means: Floats) -> Floats:
-    """Give what the rows outside the sample add to each year's mean.
-
-    Their changes over the years count only if the network is steady.
-    """
-    sampled = data.summary(data.spread())
-    own = np.searchsorted(summary.years, sampled.years)
-    share = sampled.counts / np.array(summary.counts)[own]
-    rest = np.where(share < 1, np.array(summary.means)[own] - sampled.means, 0.0)
-    is_even = share.std() < _STEADY_SHARE * share.mean()
-    is_steady = is_even and np.std(means - sampled.means) < rest.std()
-    return np.asarray(rest if is_steady else np.full(len(rest), rest[-1]))
+def _beyond_the_sample(summary: YearlySummary, data: Observations) -> float:
+    """Give what the rows outside the sample add to the mean, going by the sample's last year."""
+    if data.has_own_errors:  # Two sets of rough rows may differ by their errors alone.
+        return 0.0
+    sampled = data.summary()
+    return summary.means[summary.years.index(sampled.years[-1])] - sampled.means[-1]
 
 
 def _sharing_chances(model: MultiscaleModel, data: Observations) -> tuple[float, ...]:

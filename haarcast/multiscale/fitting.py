@@ -62,8 +62,8 @@ def fit_multiscale(
     subsample = subsample_of(sample, domain)
     spacing_level, depth = choose_levels(subsample, domain)
     form = Parametrisation(depth, len(summary.years), random_walk=random_walk)
-    unit = math.sqrt(np.average(summary.variances, weights=summary.counts))
-    unit = unit or abs(summary.means[0]) * 1e-6 or 1.0
+    unit = _unit(effects.removed_from(sample), summary)
+    summary = with_sound_means(summary, unit, sample)
     point = _starting_point(form, summary)
     model = MultiscaleModel(
         domain, summary, unit, spacing_level, form.profile(point), frame_count, seed
@@ -72,7 +72,7 @@ def fit_multiscale(
         objective = objective_for(form, model, effects.removed_from(subsample))
         point = objective.minimise(point).point
         effects = _generalised_least_squares(replace(model, profile=form.profile(point)), sample)
-        model = replace(model, summary=summarise(effects))
+        model = replace(model, summary=with_sound_means(summarise(effects), unit, sample))
     residuals = effects.removed_from(subsample)
     objective = objective_for(form, model, residuals)
     optimum = objective.minimise(point)
@@ -81,14 +81,37 @@ def fit_multiscale(
     return MultiscaleFit(model, effects, objective, optimum, sample, residuals, has_repeats)
 
 
+def _unit(residuals: Observations, summary: YearlySummary) -> float:
+    """Give the values' typical distance from their yearly means, which rough rows do not set."""
+    variance = float(np.average(summary.variances, weights=summary.counts))
+    if residuals.has_own_errors and variance:
+        spread = residuals.spread()
+        variance = spread / float(residuals.weights(spread).mean())
+    return math.sqrt(variance) or abs(summary.means[0]) * 1e-6 or 1.0
+
+
+def with_sound_means(summary: YearlySummary, unit: float, sample: Observations) -> YearlySummary:
+    """Give a year whose rows are too rough to show its mean that of the years around it.
+
+    The trees take each year's mean to lie within about ten units of the summary's.
+    """
+    sound = np.array(summary.variances) / summary.counts <= unit**2
+    if not sample.has_own_errors or sound.all() or not sound.any():
+        return summary
+    years = np.array(summary.years)
+    means = np.interp(years, years[sound], np.array(summary.means)[sound])
+    variances = np.where(sound, summary.variances, unit**2)
+    return replace(summary, means=tuple(means.tolist()), variances=tuple(variances.tolist()))
+
+
 def in_order(sample: Observations) -> Observations:
     """Sort a sample by place and year, so that the order of the source cannot matter."""
-    keys = sample.precision, sample.value, sample.year, sample.y, sample.x
+    keys = -sample.precision, sample.value, sample.year, sample.y, sample.x
     return without_equal_values(sample.select(np.lexsort(keys)))
 
 
 def without_equal_values(sample: Observations) -> Observations:
-    """Keep one row where all of a place's values in a year are equal, as they show no noise."""
+    """Keep the first row where a place's values in a year are all equal, as they show no noise."""
     moved = np.any([np.diff(each) != 0 for each in (sample.x, sample.y, sample.year)], axis=0)
     first, last = np.append(True, moved), np.append(moved, True)
     varies = sample.value[first] < sample.value[last]

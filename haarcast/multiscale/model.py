@@ -94,6 +94,8 @@ class MultiscaleModel:
     """The prior variance of each year's mean about the summary's. Vague if empty."""
     most_variance_frames: int = 8
     """Variance and roughness change slowly in space, so the first few frames do for them."""
+    frames_for_averages: int | None = None
+    """How many will do for means over areas, where very many sites average the detail away."""
 
     @cached_property
     def frames(self) -> list[Frame]:
@@ -132,6 +134,16 @@ class MultiscaleModel:
         noise = self.unit**2 * self.profile.noise_at(self.scales_of(data.year))
         return data.weights(noise_gain * noise)
 
+    def informative_weights(self, years: Ints) -> Floats:
+        """Give the least weight with which a site's rows say more of it than its neighbours do.
+
+        Their own error is then as large as all that varies within the sites' spacing.
+        """
+        fine = slice(self.spacing_level - OUTER_LEVELS, None)
+        detail = sum(self.profile.yearly[fine]) + sum(self.profile.persistent[fine])
+        noise = self.profile.noise_at(self.scales_of(years))
+        return np.asarray(noise / (2 * noise + detail))
+
     def departures(self, data: Observations) -> Observations:
         """Measure the values from their year's average, in units of its scale."""
         return data.standardised(self.averages_of(data.year), self.units_of(data.year))
@@ -143,5 +155,5 @@ class MultiscaleModel:
         return np.asarray(np.sqrt((persistent * of_map + yearly) / (persistent + yearly)))
 
     def surface_departures(self, data: Observations) -> Observations:
-        """Do the same in units of the surface's size, so that a constant map looks constant."""
+        """Give the departures in units of the surface's size, so that a constant map stays so."""
         return self.departures(data).standardised(0.0, self.surface_gains(data.year))

@@ -57,14 +57,14 @@ class Posterior(NamedTuple):
         L[:, i, j] = self.factors[batch, : len(i), lane]
         L[:, np.arange(years), np.arange(years)] **= -1
         root = np.linalg.inv(L)
-        carried = self.precision[forest.first[nodes], forest.last[nodes]] @ root.mT @ root
+        from_parent = self.precision[forest.first[nodes], forest.last[nodes]] @ root.mT @ root
         for size in sizes:
             errors = np.zeros((len(forest.parent) + forest.roots, size, years))
             for level in np.unique(forest.last[nodes]):
                 own = np.flatnonzero(forest.last[nodes] == level)
                 above = errors[forest.leaves + forest.parent[nodes[own]]]
                 steps = rng.standard_normal(above.shape) @ root[own]
-                errors[nodes[own]] = above @ carried[own] + steps
+                errors[nodes[own]] = above @ from_parent[own] + steps
             yield errors
 
 

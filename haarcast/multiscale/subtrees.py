@@ -128,7 +128,7 @@ def _cut(sorted_codes: Ints, coarse: Ints) -> tuple[Ints, Ints, Ints]:
 
 @subkernel
 def _count_below(ordered: Ints, value: int) -> int:
-    """Numba's `searchsorted` takes long to compile."""
+    """Count the entries below a value, as `searchsorted` would, which is slow to compile."""
     low, high = 0, len(ordered)
     while low < high:
         middle = (low + high) // 2

@@ -17,7 +17,7 @@ from haarcast.arrays import Bools, Floats, Ints
 from haarcast.screening.comparison import Comparison
 from haarcast.screening.rows import FIRST, SiteRows
 
-RECORD_SPAN = 4
+RECORD_REACH = 4
 """The changes on each side of an extreme one that count as its site's record."""
 _COMES_BACK = 0.3
 """The share of a jump that the change on its other side must undo."""
@@ -72,9 +72,9 @@ class _Records:
         return later[:-2]
 
     def around(self, rows: Ints) -> Ints:
-        """Shape (rows, 2 * RECORD_SPAN + 1): each row amid its site's earlier and later ones."""
+        """Shape (rows, 2 * RECORD_REACH + 1): each row amid its site's earlier and later ones."""
         chain = [rows]
-        for _ in range(RECORD_SPAN):
+        for _ in range(RECORD_REACH):
             chain.insert(0, np.where(chain[0] < 0, FIRST, self.earlier[chain[0]]))
             chain.append(np.where(chain[-1] < 0, FIRST, self.later[chain[-1]]))
         return np.column_stack(chain)
@@ -98,9 +98,9 @@ class _Records:
         """Score some rows' changes. A site whose other changes are large gets a wider scale."""
         sizes = np.abs(changes.gaps(self.around(rows)))
         # The larger of the two adjacent changes may be the other side of the same error.
-        adjacent = np.minimum(sizes[:, RECORD_SPAN - 1], sizes[:, RECORD_SPAN + 1])
+        adjacent = np.minimum(sizes[:, RECORD_REACH - 1], sizes[:, RECORD_REACH + 1])
         others = np.sort(
-            np.c_[sizes[:, : RECORD_SPAN - 1], adjacent, sizes[:, RECORD_SPAN + 2 :]], axis=1
+            np.c_[sizes[:, : RECORD_REACH - 1], adjacent, sizes[:, RECORD_REACH + 2 :]], axis=1
         )
         middle = (np.isfinite(others).sum(axis=1) - 1).clip(0) // 2
         return changes.scores(rows, np.nan_to_num(others[np.arange(len(rows)), middle]))
@@ -180,15 +180,15 @@ def _blame(
     start, end = records.earlier[jumps.rows], jumps.rows
     gaps = changes.gaps(records.around(end))
     path = np.c_[
-        -np.cumsum(gaps[:, RECORD_SPAN - 1 :: -1], axis=1),
+        -np.cumsum(gaps[:, RECORD_REACH - 1 :: -1], axis=1),
         np.zeros(len(end)),
-        np.cumsum(gaps[:, RECORD_SPAN:], axis=1),
+        np.cumsum(gaps[:, RECORD_REACH:], axis=1),
     ]
     nearer_end = (np.abs(path - jumps.excess[:, None]) < np.abs(path)).sum(axis=1)
     lead = np.isfinite(path).sum(axis=1) - 2 * nearer_end
     start_may, end_may = (
         ~(gaps[:, side] / jumps.excess > -_COMES_BACK)
-        for side in (RECORD_SPAN - 1, RECORD_SPAN + 1)
+        for side in (RECORD_REACH - 1, RECORD_REACH + 1)
     )
     blames_end = np.where(start_may & end_may, lead > 0, end_may)
     if (tied := start_may & end_may & (lead == 0)).any():

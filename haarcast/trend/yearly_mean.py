@@ -1,7 +1,7 @@
 """The yearly mean, in years that have no data.
 
 A handful of means cannot tell a random walk from a reverting or a drifting series. So the
-forecast averages over such models by their likelihoods, with level and variance unknown, and
+forecast averages over such models by their likelihoods, with their mean and variance unknown, and
 its interval carries the uncertainty of all three. A year's mean counts by its standard error.
 """
 
@@ -17,8 +17,6 @@ from haarcast.optimisation import Estimate
 
 _RECENT_YEARS = 30
 """Older means say little more about the next, and much about regimes that have ended."""
-CHANCE_OF_A_BREAK, _SIZE_OF_A_BREAK = 0.05, 3.0
-"""No record shows the break that is still to come, so forecasts allow for one in any case."""
 _LEAST_SHOCK = 1e-3
 _SHOCK_SIZES = np.exp(np.arange(0.0, 22.0, 0.25))
 """Variances to sum over, as multiples of the least. They are even in the log, as the prior is."""
@@ -79,10 +77,6 @@ class YearlyMean:
         weights = softmax(np.log(priors)[:, None] + evidence).ravel()
         centre = weights @ centres.ravel()
         centres, sds = centres.ravel() - centre, sds.ravel()
-        if year > self.years[-1]:
-            usual = np.exp(weights @ np.log(sds))
-            weights = np.append((1 - CHANCE_OF_A_BREAK) * weights, CHANCE_OF_A_BREAK)
-            centres, sds = np.append(centres, 0.0), np.append(sds, _SIZE_OF_A_BREAK * usual)
         reach = _half_width(weights, centres, sds)
         return float(known[0] + unit * centre), float((unit * reach / ndtri(0.975)) ** 2)
 

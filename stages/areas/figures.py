@@ -49,7 +49,7 @@ class Figures:
             }
 
     def _sds(self, sums: Floats) -> Floats:
-        """Of some weighted sums over the years, a row of `sums` for each."""
+        """Give the sd of some weighted sums over the years, with a row of `sums` for each."""
         if not self.groups:
             return np.asarray(self.averages.sd @ np.abs(sums).T)
         step = max(_NUMBERS_AT_ONCE // len(self.years) ** 2, 1)

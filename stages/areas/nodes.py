@@ -34,7 +34,7 @@ _QUARTERS = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
 _PROBES = (np.c_[np.arange(21), np.arange(21) * 13 % 21] + 0.5) / 21
 """A Fibonacci lattice, which measures the part of a cell that lies inside an outline."""
 _MOST_BOXES = 200_000
-"""Beyond these an outline is a hair wide, and its cells are left as large as they are."""
+"""Beyond these an outline is a sliver, and its cells are left as large as they are."""
 
 
 @dataclass(frozen=True)

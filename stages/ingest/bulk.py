@@ -27,9 +27,9 @@ _BLOCK_DEGREES, _BLOCK_METRES = 2.0, 200_000.0
 _BLOCKS = 256
 """On each side of an axis's zero. The last one takes all that lies beyond."""
 
-_CORE = 0.95
+_CENTRAL_SHARE = 0.95
 """The share of the rows, nearest to their middle, that is always in the bulk."""
-_CORE_RADII, _NEAR_KM = 3.0, 500.0
+_MOST_RADII, _NEAR_KM = 3.0, 500.0
 _GAP = 1.5
 """The bulk ends where the distance from the middle grows by this factor with no row between."""
 _MOST_OUTPOSTS = 0.1
@@ -162,10 +162,10 @@ def _distances(extents: Floats, rows: NDArray[np.int64], system: System) -> Floa
 
 
 def _reach(distance: Floats, rows: NDArray[np.int64]) -> float:
-    """The bulk runs on from its core to the first wide gap, but for a few radii at most."""
-    reach = core = _quantile(distance, rows, _CORE)
-    for further in np.sort(distance[distance > core]):
-        if further > max(min(_GAP * reach, _CORE_RADII * core), _NEAR_KM):
+    """The bulk runs on from its central rows to the first wide gap, but for a few radii at most."""
+    reach = radius = _quantile(distance, rows, _CENTRAL_SHARE)
+    for further in np.sort(distance[distance > radius]):
+        if further > max(min(_GAP * reach, _MOST_RADII * radius), _NEAR_KM):
             break
         reach = further
     return reach

@@ -17,7 +17,7 @@ from haarcast.arrays import Floats, Ints
 from haarcast.quadtree.tiles import EVERYWHERE, Box, Tile
 from haarcast.sampling import uniform_hash
 from haarcast.screening.faults import REASONS, Fault
-from haarcast.screening.gross_errors import RECORD_SPAN
+from haarcast.screening.gross_errors import RECORD_REACH
 from haarcast.screening.rows import SiteRows
 from haarcast.screening.strays import MainArea
 from haarcast.screening.verdicts import MARGIN, PIECE_ROWS, Screen, sample_stride, tiles_of
@@ -93,7 +93,7 @@ def search(
         chunks = [chunk for number in last for chunk in findings.chunks.get(number, [])]
         verdicts = load(chunks) if chunks else _VERDICTS.empty_table()
         blamed = verdicts["point"].to_numpy()[verdicts["fault"].to_numpy() == Fault.GROSS_ERROR]
-        start = years.index(sorted(set(years[:settled]))[-RECORD_SPAN - 1 :][0])
+        start = years.index(sorted(set(years[:settled]))[-RECORD_REACH - 1 :][0])
         findings.add(_search(files[start:], numbers, screen, _Settled(settled, blamed), context))
     return findings
 

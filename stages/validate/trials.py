@@ -21,7 +21,7 @@ from stages.validate.declarations import ValidateSettings
 
 _ROWS_IN_ALL_FOLDS = 50_000
 _LEAST_ROWS_A_YEAR = 300
-"""A year with fewer costs a fit as much."""
+"""A year with fewer rows takes as long to fit as one with this many."""
 _TOO_FEW_PLACES = "no year keeps two places once some are hidden"
 _TOO_FEW_YEARS = "a forecast needs the year before it, one more, and two places in one year"
 
@@ -36,7 +36,7 @@ class Scheme:
 
 
 def plan_schemes(data: Observations, site: Ints, settings: ValidateSettings) -> list[Scheme]:
-    """The data must have two places in some year."""
+    """Choose the splits of each scheme. The data must have two places in some year."""
     work = max(len(data), _LEAST_ROWS_A_YEAR * len(np.unique(data.year)))
     count = settings.folds or min(max(_ROWS_IN_ALL_FOLDS // work, 1), FOLDS)
     side = holdouts.block_side(data)
@@ -62,7 +62,7 @@ def _rolling(data: Observations, origins: int) -> Scheme:
 
 
 def run_trial(data: Observations, site: Ints, split: Split, options: Options) -> pd.DataFrame:
-    """`method`, `row` (the position in `data`), `mean` and `sd`, for each method and hidden row."""
+    """Predict the hidden rows by every method. Gives `method`, `row` in `data`, `mean` and `sd`."""
     train, rows = data.select(split.train), np.flatnonzero(split.test)
     targets = Targets(site[rows], data.x[rows], data.y[rows], data.year[rows])
     others = (name for name in METHODS if name != options.method)

@@ -5,7 +5,11 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from haarcast import Haarcast
+from haarcast.methods.in_memory import InMemoryData
+from haarcast.methods.interface import Options
+from haarcast.multiscale.fitting import in_order
 from haarcast.observations import Observations, merge_repeats, precision_of
+from haarcast.prediction import join_predictions
 from tests.haarcast.fields import MATERN, estimates, field, hills
 
 
@@ -66,6 +70,41 @@ def test_rows_with_huge_errors_change_next_to_nothing(share):
     assert found.sd.mean("place").values == pytest.approx(expected.sd.mean("place"), rel=0.15)
 
 
+@pytest.mark.parametrize("through", [None, 2])
+def test_a_year_of_worthless_rows_spoils_no_other_and_follows_its_neighbours(through):
+    rng = np.random.default_rng(5)
+    (x, y), year, at = np.tile(rng.random((2, 150)), 4), np.arange(600) // 150, rng.random((2, 99))
+    se = np.where(year == 3, 1e4, 0.0)
+    value = rng.normal(hills(x, y) + 0.1 * year, np.hypot(se, 0.05))
+    rows = Observations(x, y, year, value, np.empty((600, 0)), precision_of(se))
+
+    def predicted(rows):
+        data = InMemoryData(rows)
+        groups = data.predict(data.fit(Options(frames=4, through=through)), *at, (1, 3, 4))
+        return join_predictions([each for _, each in groups], axis=1)
+
+    expected, found = predicted(rows.select(year < 3)), predicted(rows)
+    assert found.sd[:, 0].mean() == pytest.approx(expected.sd[:, 0].mean(), rel=0.1)
+    assert rmse(found.mean[:, 0] - expected.mean[:, 0]) < 0.02
+    errors = found.mean - hills(*at)[:, None] - [0.1, 0.3, 0.4]
+    assert rmse(errors) < 0.3
+    assert (np.abs(errors) < 2 * found.sd).mean() > 0.95
+
+
+def test_worthless_rows_give_a_place_no_history():
+    rng = np.random.default_rng(6)
+    (x, y), year = np.tile(rng.random((2, 300)), 2), np.arange(600) // 300
+    se = np.tile(np.where(np.arange(300) < 40, 1e3, 0.0), 2)
+    fitted = model().fit(x, y, rng.normal(hills(x, y), se + 0.02), year, standard_error=se)
+    there, beside = (fitted.predict(x[:40] + step, y[:40]) for step in (0.0, 1e-9))
+    np.testing.assert_allclose(there.to_array(), beside.to_array(), atol=1e-3)
+
+
+def test_of_equal_values_the_most_precise_is_fitted():
+    rows = Observations(*np.zeros((4, 2)), np.empty((2, 0)), np.array([1e-4, 1e4]))
+    assert in_order(rows).precision.tolist() == [1e4]
+
+
 def test_errors_of_zero_are_no_errors():
     x, y, noise = np.random.default_rng(2).random((3, 200))
     plain, zeros = (
@@ -120,5 +159,5 @@ def test_merged_rows_have_the_variance_of_their_weighted_mean_under_any_noise(se
 def test_dates_count_as_their_years():
     x, y = np.random.default_rng(4).random((2, 60))
     dates = np.array(["2019-12-31", "2020-01-01"] * 30, "datetime64[D]")
-    for given in (dates, dates.astype("datetime64[Y]")):
+    for given in (dates, dates.astype("datetime64[Y]"), dates.tolist()):
         assert model().fit(x, y, x, given).predict(x, y).year.values.tolist() == [2019, 2020]
