@@ -20,7 +20,7 @@ def steps_of(dates: ArrayLike) -> Floats:
         index = pd.Index(dates if np.ndim(dates) else [dates])
         if index.inferred_type in ("date", "datetime", "datetime64", "period"):
             years = [getattr(each, "year", np.nan) for each in index.unique()]
-            return np.array(years, np.float64)[index.unique().get_indexer(index)]
+            return np.array(years, np.float64).take(index.unique().get_indexer(index))
     steps = np.array(dates, np.float64, ndmin=1)
     if (steps[np.isfinite(steps)] % 1).any():
         raise ValueError("years must be whole numbers")
