@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.runs.project import LIGHT_FIT, Project, prices
+from tests.runs.project import LIGHT_FIT, MODEL_STAGES, Project, prices
 
 RESULTS = ("parameters", "suspects", "predictions", "maps", "forecasts", "forecast_maps")
 BADLY = "fits the parameters from the years through"
@@ -14,7 +14,8 @@ BADLY = "fits the parameters from the years through"
 
 def frozen(folder, rows, through, method="ensemble", **source):
     fit = {"through": through, "frames": 2, "method": method}
-    return Project(folder, rows, {"fit": fit}, **source)
+    maps = {stage: {"map_cells": 100} for stage in MODEL_STAGES}
+    return Project(folder, rows, maps | {"fit": fit}, **source)
 
 
 def inodes(project, dataset):
