@@ -284,12 +284,18 @@ def rough_and_precise_rows(rng):
     yield "the surface", fitted(rows[~rows.hidden]), rows[rows.hidden], (), "surface"
 
 
-@simulated(40, "areas")
+@simulated(12, "areas")
 def districts(rng):
-    rows = panel(rng, 400, 3, rng.choice([0.5, 1.5, 2.5]), noise=rng.choice([0.5, 1.5]))
-    hidden = rows[rows.hidden & (rows.year == 2002)]
-    hidden = hidden.assign(area=hidden.x * 3 // 1 + 5 * (hidden.y * 3 // 1))
-    yield "means", fitted(rows[~rows.hidden]), hidden, (), "area"
+    """Noisy sales over eight years. Each of 25 districts is a grid of hidden places."""
+    grid = (np.indices((30, 30)).reshape(2, -1).T + 0.5) / 30
+    places, year = np.r_[rng.random((2400, 2)), grid], np.r_[np.arange(2400) % 8, np.full(900, 7)]
+    fields = matern_fields(rng, places, rng.choice([0.5, 1.5]), 0.1, 9)
+    lags = np.abs(np.subtract.outer(np.arange(8), np.arange(8)))
+    by_year = fields[:, :1] + fields[:, 1:] @ np.linalg.cholesky(0.7**lags).T
+    rows = pd.DataFrame({"x": places[:, 0], "y": places[:, 1], "year": year})
+    rows["surface"] = by_year[np.arange(len(year)), year] / 2
+    rows["area"] = rows.x * 5 // 1 + 5 * (rows.y * 5 // 1)
+    yield "means", fitted(observed(rng, rows[:2400], 0.7)), rows[2400:], (), "area"
 
 
 @simulated(24, "areas")

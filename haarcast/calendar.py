@@ -19,8 +19,9 @@ def steps_of(dates: ArrayLike) -> Floats:
     if np.ndim(dates) <= 1:
         index = pd.Index(dates if np.ndim(dates) else [dates])
         if index.inferred_type in ("date", "datetime", "datetime64", "period"):
-            years = [getattr(each, "year", np.nan) for each in index.unique()]
-            return np.array(years, np.float64).take(index.unique().get_indexer(index))
+            distinct = index.unique()
+            years = np.array([getattr(each, "year", np.nan) for each in distinct], np.float64)
+            return np.asarray(years[distinct.get_indexer(index)])
     steps = np.array(dates, np.float64, ndmin=1)
     if (steps[np.isfinite(steps)] % 1).any():
         raise ValueError("years must be whole numbers")
