@@ -6,7 +6,8 @@ from stages.facts.base import Facts
 class WindowFacts(Facts):
     years: tuple[int, ...]
     """Those whose data the window uses."""
-    forecaster: bool
+    outlook: bool
+    """Whether the window is that of the forecasts' own fit. Lock files have it by this name."""
     """Whether it belongs to the model for forecasts."""
     key: str
     """Changes with all that its messages depend on."""

@@ -32,7 +32,7 @@ def write_messages(fitted: StoredModel, context: Context) -> MessageFacts:
     windows = tuple(
         WindowFacts(
             years=each.group.used,
-            forecaster=each.group.by_forecaster,
+            outlook=each.group.by_forecaster,
             key=key,
             tiles=tuple(tile.path for tile in each.tiles),
             files=tuple(path.name for path in each.files),

@@ -79,7 +79,7 @@ def read_tilings(
     """Give the tilings that `filter` stored, or new ones if the memory limit has since fallen."""
     stored, points = context.inputs["messages"], index_of(context.inputs["screened"].files)
     facts = MessageFacts.of(stored)
-    windows = {(each.forecaster, each.years): each for each in facts.windows}
+    windows = {(each.outlook, each.years): each for each in facts.windows}
     tilings = [
         stored_tiling(fitted, group, points, stored, windows[group.by_forecaster, group.used])
         for group in groups

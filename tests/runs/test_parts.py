@@ -82,7 +82,7 @@ def test_tiles_agree_when_forecasts_have_their_own_fit(tmp_path, kind, notice, w
     assert words in text_of(whole.run("forecast", "report"), "model")
     assert chosen(whole, "forecast")["local_weight"] > 0
     tiled.run_in_small_tasks(500_000, ["forecast"])
-    [ahead] = [each for each in attrs_of(tiled, "messages")["windows"] if each["forecaster"]]
+    [ahead] = [each for each in attrs_of(tiled, "messages")["windows"] if each["outlook"]]
     assert len(ahead["tiles"]) > 1
     tiled.assert_same(whole, ["forecasts", "forecast_maps"], 1e-6)
 
