@@ -1,6 +1,7 @@
 """Settings that keep the whole suite quick."""
 
 import gc
+import os
 from pathlib import Path
 
 from pipeline.cli import _OBJECTS_PER_COLLECTION
@@ -12,6 +13,19 @@ SLOWEST_FIRST = ("runs", "test_docs.py", "haarcast", "released")
 def pytest_configure():
     """Collect garbage as seldom as the command does, since most tests call it in this process."""
     gc.set_threshold(_OBJECTS_PER_COLLECTION)
+    keep_to_own_cores()
+
+
+def keep_to_own_cores():
+    """Give each of pytest's workers its share of the cores, so that their threads do not collide.
+
+    A run then takes that many threads, unless its test asks for more.
+    """
+    worker, count = (os.environ.get(f"PYTEST_XDIST_{name}") for name in ("WORKER", "WORKER_COUNT"))
+    if worker and hasattr(os, "sched_setaffinity"):
+        cores = sorted(os.sched_getaffinity(0))
+        if own := cores[int(worker.removeprefix("gw")) :: int(count)]:
+            os.sched_setaffinity(0, own)
 
 
 def pytest_collection_modifyitems(items):

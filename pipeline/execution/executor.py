@@ -78,14 +78,21 @@ class Threads:
             return [future.result() for future in futures]
 
 
+_idle_pools: dict[int, ThreadPoolExecutor] = {}
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_idle_pools.clear)  # A child has none of their threads.
+
+
 @contextmanager
 def _pool(workers: int) -> Iterator[ThreadPoolExecutor]:
-    """After a failure we wait for running tasks. After a signal they end with the process."""
-    pool, wait = ThreadPoolExecutor(workers), True
+    """Lend a pool, which serves the next graph too, since PROJ sets itself up in each new thread.
+
+    After a failure we wait for the running tasks. After a signal they end with the process.
+    """
+    pool = _idle_pools.pop(workers, None) or ThreadPoolExecutor(workers)
     try:
         yield pool
-    except KeyboardInterrupt:
-        wait = False
+    except BaseException as error:
+        pool.shutdown(wait=not isinstance(error, KeyboardInterrupt), cancel_futures=True)
         raise
-    finally:
-        pool.shutdown(wait, cancel_futures=True)
+    _idle_pools[workers] = pool

@@ -145,6 +145,12 @@ def test_means_and_variances_match_for_past_missing_and_future_years(case, solve
     np.testing.assert_allclose(np.reshape(found, (3, -1)), np.sum(dense, axis=0), **EXACT)
 
 
+def test_threads_change_no_digit(case):
+    passes, (x, y) = WindowPasses(Window(case.model, case.years, case.years)), np.eye(2) / 2
+    one, three = (whole_totals(passes, case.data, x, y, threads) for threads in (1, 3))
+    np.testing.assert_array_equal(one, three)
+
+
 def test_the_likelihood_matches(case):
     covariances = [case.of_data(frame) for frame in case.model.frames]
     z = _rounded(case.z)
