@@ -16,6 +16,7 @@ from stages.ingest.notices import give_notices
 from stages.ingest.opening import SourceFiles, settled
 from stages.ingest.readings import Readings, gather_readings, write_readings
 from stages.ingest.refusals import require_points, require_sound_readings
+from stages.ingest.sites import Sites, follow_ids
 from stages.ingest.source import Source
 from stages.ingest.transforms import Transformer, YearRows
 from stages.projection import Projection, System
@@ -41,8 +42,13 @@ def build_points(source: Source, context: Context) -> Attrs:
     others = len(source.covariates) + len(source.error_columns)
     batch_rows = task_rows(context, _ROW_BYTES + _COVARIATE_BYTES * others)
     spellings = {name: readings.totals.spellings(name) for name in readings.categorical}
-    transformer = Transformer(source, bulk, batch_rows, spellings)
-    build = _Ingestion(context, readings, before, transformer)
+    sites = Sites(readings)
+    if source.columns.site:
+        sites = follow_ids(readings, bulk.projection, batch_rows, context)
+        for notice in sites.moves.notices(source.columns.site, source.transformation.is_change):
+            context.notice(notice)
+    transformer = Transformer(source, bulk, batch_rows, spellings, sites.ids_move)
+    build = _Ingestion(context, readings, sites, before, transformer)
     recorded = build.gather_years()
     totals = _total(recorded.years.values())
     require_points(readings.totals, totals, source)
@@ -61,6 +67,7 @@ def build_points(source: Source, context: Context) -> Attrs:
 class _Ingestion:
     context: Context
     readings: Readings
+    sites: Sites
     before: SourceFacts
     transformer: Transformer
     transformed: dict[int, YearRows] = field(default_factory=dict)
@@ -96,7 +103,7 @@ class _Ingestion:
 
     def _year_key(self, year: int) -> str:
         returns = self.transformer.source.transformation.is_change
-        year_before = self.readings.key(year - 1) if returns else None
+        year_before = self.sites.key(year - 1) if returns else None
         # A new category changes no old year, but a new spelling of one may.
         respelled = {
             name: self.readings.totals.respellings(name) for name in self.readings.categorical
@@ -104,13 +111,11 @@ class _Ingestion:
         bulk = self.transformer.bulk
         own = (rows.facts.blocks for rows in self.readings.files.values() if year in rows.years)
         strays = sorted({key for blocks in own for key in bulk.stray_blocks if key in blocks})
-        return key_of(
-            self.readings.key(year), year_before, bulk.projection.plane, strays, respelled
-        )
+        return key_of(self.sites.key(year), year_before, bulk.projection.plane, strays, respelled)
 
     def _transform(self, years: Iterable[int]) -> None:
         waiting = [year for year in years if year not in self.transformed]
-        self.transformed |= self.transformer.run(waiting, self.readings, self.context)
+        self.transformed |= self.transformer.run(waiting, self.sites, self.context)
 
     def _points_sorting(self, year: int, domain: Domain) -> SortJob:
         batches = batches_of(self.transformed[year].points, self.transformer.batch_rows)

@@ -21,22 +21,21 @@ from haarcast.observation.returns import (
     return_bounds,
     return_errors,
 )
+from haarcast.observations import as_places, distinct
 from stages.columns import ORIGINAL_ERROR, STANDARD_ERROR
 from stages.contract import Context, InputError
 from stages.ingest.bulk import Bulk
 from stages.ingest.facts import SITES_NAMED, YearFacts, checked_categories
-from stages.ingest.readings import Readings
+from stages.ingest.sites import SITE_PLACE, Sites
 from stages.ingest.source import Source
 from stages.parsing.cells import Floats, Mask, respelled_categories
 from stages.projection import extent_of
 from stages.rejections import no_base, only_a_base, stray_place, two_limits, with_reason
 from stages.scratch.chunks import Chunk, batches_of, count_rows, discard, load, spill, spill_groups
+from stages.sites.listings import id_keys
 from stages.tasks import run_tasks
 
 _MAX_BUCKETS = 2**16
-
-_MIXER = np.uint64(0x9E3779B97F4A7C15)
-_HASHED_AT_ONCE = 8192  # Hashing takes several words for each byte of text.
 
 _Transformed = dict[str, NDArray[Any]]
 """The columns that a transform adds to some readings, or replaces."""
@@ -85,12 +84,14 @@ class Transformer:
     batch_rows: int
     spellings: dict[str, dict[str, str]]
     """For each categorical covariate, the spelling of each category by its key."""
+    ids_move: bool
+    """Whether the readings come with the places of their sites."""
 
-    def run(self, years: list[int], readings: Readings, context: Context) -> dict[int, YearRows]:
+    def run(self, years: list[int], sites: Sites, context: Context) -> dict[int, YearRows]:
         if self.source.transformation.is_change:
-            shares, work = list(self._shares_by_site(years, readings, context)), self._returns
+            shares, work = list(self._shares_by_site(years, sites, context)), self._returns
         else:
-            shares, work = list(self._shares_in_order(years, readings)), self._levels
+            shares, work = list(self._shares_in_order(years, sites, context)), self._levels
         calls = (
             partial(work, share, context.scratch / f"points-{share.year}-{number}")
             for number, share in enumerate(shares)
@@ -101,16 +102,16 @@ class Transformer:
         discard(context.scratch, "sites")
         return done
 
-    def _shares_in_order(self, years: list[int], readings: Readings) -> Iterator[_Share]:
-        for year in years:
-            for chunks in batches_of(readings.of_year(year), self.batch_rows):
+    def _shares_in_order(
+        self, years: list[int], sites: Sites, context: Context
+    ) -> Iterator[_Share]:
+        for year, readings in sites.of_years(years, context).items():
+            for chunks in batches_of(readings, self.batch_rows):
                 yield _Share(year, chunks)
 
-    def _shares_by_site(
-        self, years: list[int], readings: Readings, context: Context
-    ) -> Iterator[_Share]:
+    def _shares_by_site(self, years: list[int], sites: Sites, context: Context) -> Iterator[_Share]:
         needed = sorted({*years, *(year - 1 for year in years)})
-        buckets = self._partition({year: readings.of_year(year) for year in needed}, context)
+        buckets = self._partition(sites.of_years(needed, context), context)
         for (year, bucket), chunks in buckets.items():
             if year in years:
                 yield _Share(year, chunks, buckets.get((year - 1, bucket), ()))
@@ -152,7 +153,7 @@ class Transformer:
 
     def _returns(self, share: _Share, stem: Path) -> YearRows:
         censored = self.source.censored_column
-        earlier_sites, sites, count = _number_sites(share)
+        earlier_sites, sites, count = _number_sites(share, self.ids_move)
         done = YearRows(YearFacts(repeated_sites=int(np.count_nonzero(np.bincount(sites) > 1))))
         sums = BaseSums.empty(count)
         for rows, own in self._batches(share.year_before, earlier_sites, ["original", censored]):
@@ -197,7 +198,8 @@ class Transformer:
 
     def _place(self, rows: pa.Table, stem: Path) -> YearRows:
         x, y = rows["x"].to_numpy(), rows["y"].to_numpy()
-        east, north = self.bulk.projection.forward(x, y)
+        axes = SITE_PLACE if self.ids_move else ("x", "y")
+        east, north = self.bulk.projection.forward(*(rows[axis].to_numpy() for axis in axes))
         if (lost := np.flatnonzero(~np.isfinite(east + north))).size:
             file, line = (rows[name][lost[0]].as_py() for name in ("file", "line"))
             raise InputError(f"{file}, line {line}: the position lies outside {self.source.crs}.")
@@ -219,28 +221,21 @@ class Transformer:
 def _partition_by_site(chunks: Sequence[Chunk], buckets: int, stem: Path) -> dict[int, Chunk]:
     """Park rows so that a site falls in the same bucket in every year."""
     rows = load(chunks)
-    blocks = rows.select(["site"]).to_batches(_HASHED_AT_ONCE)
-    hashes = np.concatenate([_hash_text(block["site"]) for block in blocks])
-    return spill_groups(rows, (hashes % np.uint64(buckets)).astype(np.uint16), stem)
+    return spill_groups(rows, (id_keys(rows["site"]) % buckets).astype(np.uint16), stem)
 
 
-def _number_sites(share: _Share) -> tuple[Ints, Ints, int]:
+def _number_sites(share: _Share, ids_move: bool) -> tuple[Ints, Ints, int]:
     """The site of each row of the year before and of the year, and how many sites there are."""
-    tables = (chunk.load(["site"]) for chunk in [*share.year_before, *share.rows] if chunk.rows)
+    chunks = [chunk for chunk in (*share.year_before, *share.rows) if chunk.rows]
+    tables = (chunk.load(["site"]) for chunk in chunks)
     ids = pa.chunked_array([part for each in tables for part in each["site"].chunks], pa.string())
     encoded = ids.dictionary_encode().chunks
     sites = np.concatenate([np.empty(0, np.int32), *(each.indices for each in encoded)])
+    if ids_move and chunks:  # An id may then name several sites.
+        axes = (
+            np.concatenate([c.load([axis])[0].to_numpy() for c in chunks]) for axis in SITE_PLACE
+        )
+        places = distinct(as_places(*axes))[0].astype(np.int64)
+        sites = np.unique(places * len(sites) + sites, return_inverse=True)[1]
     before = count_rows(share.year_before)
     return sites[:before], sites[before:], int(sites.max(initial=-1)) + 1
-
-
-def _hash_text(text: pa.StringArray) -> NDArray[np.uint64]:
-    """A polynomial hash of the bytes of each string. None may be empty."""
-    _, offsets, data = text.buffers()
-    edges = np.frombuffer(offsets, np.int32, len(text) + 1, 4 * text.offset)
-    starts, lengths = edges[:-1] - edges[0], np.diff(edges)
-    letters = np.frombuffer(data, np.uint8)[edges[0] : edges[-1]]
-    places = np.arange(len(letters)) - np.repeat(starts, lengths)
-    powers = np.cumprod(np.full(lengths.max(), _MIXER))
-    hashes: NDArray[np.uint64] = np.add.reduceat(letters * powers[places], starts)
-    return (hashes * _MIXER) >> np.uint64(32)

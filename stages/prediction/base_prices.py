@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from haarcast.arrays import Floats, Ints, Places
 from haarcast.observation.transforms import Transform
 from haarcast.quadtree.tiles import Box
+from stages.parsing.cells import as_labels
 from stages.storage import SpatialIndex
 from stages.tiling.points import as_complex
 
@@ -21,19 +22,17 @@ class BasePrices:
 
     points: SpatialIndex
     site_column: str | None
-    """The targets' column of site ids. Without one, a target must lie exactly on a site."""
-    tolerance: float
-    """How far a target may lie from the site whose id it has."""
+    """The targets' column of site ids. A target must also have the site's planar place."""
     transform: Transform
 
     def near(self, box: Box) -> "BasePrices":
-        return replace(self, points=self.points.within(box.widened(2 * self.tolerance)))
+        return replace(self, points=self.points.within(box))
 
     def level_in(self, year: int, targets: pa.Table) -> Floats:
         """Give each target's mean level in a year, or NaN where its site has no value then."""
         place = as_complex(targets, ("_east", "_north"))
         by_id = self.site_column in targets.column_names
-        ids = targets[self.site_column].cast(pa.string()) if by_id else None
+        ids = as_labels(targets[self.site_column]) if by_id else None
         keys = pc.unique(ids) if by_id else pd.Index(pd.unique(place))
         key = _positions(ids, place, keys)
         level = np.full(len(targets), np.nan)
@@ -45,7 +44,8 @@ class BasePrices:
         return level
 
     def _look_up(self, year: int, source: int, keys: Any, key: Ints, place: Places) -> Floats:
-        extent = Box(place.real.min(), place.imag.min(), place.real.max(), place.imag.max())
+        beyond = np.nextafter([place.real.max(), place.imag.max()], np.inf)
+        extent = Box(place.real.min(), place.imag.min(), *beyond)
         columns = ["site", "east", "north", "value", "original"]
         asked = pd.DataFrame({"key": key, "place": place})
         row, distinct = (
@@ -54,16 +54,14 @@ class BasePrices:
         )
         distinct = distinct.assign(row=np.arange(len(distinct)))
         sums = np.zeros((2, len(distinct)))
-        for table in self.points.for_years([source]).batches(
-            extent.widened(2 * self.tolerance), columns
-        ):
+        for table in self.points.for_years([source]).batches(extent, columns):
             at = as_complex(table, ("east", "north"))
             level = self.transform.level(table["original"].to_numpy())
             level -= (source - year) * table["value"].to_numpy()
             ids = table["site"] if isinstance(keys, pa.Array) else None
             known = pd.DataFrame({"key": _positions(ids, at, keys), "at": at, "level": level})
             pairs = distinct.merge(known[known["key"] >= 0], on="key")
-            pairs = pairs[np.abs(pairs["place"] - pairs["at"]) <= self.tolerance]
+            pairs = pairs[pairs["place"] == pairs["at"]]
             sums += [
                 np.bincount(pairs["row"], each, len(distinct)) for each in (pairs["level"], None)
             ]

@@ -22,15 +22,12 @@ from stages.prediction.base_prices import BasePrices
 from stages.prediction.jobs import Job, OutputFormat
 from stages.prediction.requests import PlaceRequest
 from stages.prediction.settings import PredictSettings
+from stages.prediction.target_sites import at_their_sites
 from stages.storage import SpatialIndex, open_parquet, write_scratch_table
 from stages.tasks import key_of, run_largest_first, run_tasks
 from stages.tiling.tiles import index_of
 
 _FURTHEST = 200
-_SITE_SHIFT = 2.0**-8
-"""The share of the domain's side within which a target with a site's id is that site."""
-_SURVEY_ERROR = 30.0
-"""The least such distance where there is a coordinate system, in its metres or feet."""
 
 
 def stored_sites(context: Context) -> SpatialIndex:
@@ -50,6 +47,10 @@ def write_predictions(
 ) -> Attrs:
     """Krige the requested places, and a map that goes to the dataset `maps`."""
     fitted, source = read_model(context), read_source(context)
+    shifts = 0
+    if settings.targets:
+        targets, shifts = at_their_sites(request.index, stored_sites(context), source, context)
+        request = replace(request, index=targets)
     cells, grid = map_cells(context, settings.map_cells)
     index, cells = _stage_map(cells, request.every_year, settings, fitted, context)
     given = tuple(each.name for each in fitted.covariates if settings.map_covariates)
@@ -58,13 +59,12 @@ def write_predictions(
         replace(request, has_errors=source.has_standard_errors),
         PlaceRequest(index, request.every_year, out, is_map=True, covariates=given),
     ]
-    shift = max(_SITE_SHIFT * fitted.domain.side, _SURVEY_ERROR if source.crs else 0.0)
-    prices = BasePrices(stored_sites(context), source.columns.site, shift, source.transform)
+    prices = BasePrices(stored_sites(context), source.columns.site, source.transform)
     output = OutputFormat(settings.coverage, source.transform, prices)
     groups = group_years(
         fitted.method, lambda: fitted.forecaster, _years_needed(request, fitted, output)
     )
-    places = key_of(list(context.user_files.values()), _hash_places(cells))
+    places = key_of(list(context.user_files.values()), _hash_places(cells), shifts)
     keys = [(group, group_key(fitted, group, context) + places) for group in groups]
     by_year = {year: key for group, key in keys for year in group.predicted}
     requests = [

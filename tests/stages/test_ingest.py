@@ -68,7 +68,7 @@ def test_years_apply_after_the_transform(project):
 
 
 def test_a_repeated_site_gives_a_return_for_each_row_and_a_mean_base(project):
-    project.put("p.csv", HEADER + "a,1,0,0,1\na,2,0,0,2\na,2,0,0,8\na,3,0.001,0,4\n")
+    project.put("p.csv", HEADER + "a,1,0,0,1\na,2,0,0,2\na,2,0,0,8\na,3,0.001,0,4\nb,1,5,5,1\n")
     points = project.ingest(transform="log_return").read()
     assert points.value.tolist() == pytest.approx([100 * np.log(2), 100 * np.log(8), 0])
     assert points.x.tolist() == [0, 0, 0.001]
