@@ -1,7 +1,7 @@
 """The estimator for notebooks: arrays in, xarray out."""
 
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import asdict, replace
 from itertools import chain
 from typing import Any, Literal, Self, get_args
@@ -12,9 +12,9 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from pydantic import TypeAdapter
 
-from haarcast import variance
+from haarcast import arguments, variance
 from haarcast.arrays import Floats, Ints
-from haarcast.calendar import steps_after, steps_of
+from haarcast.calendar import steps_after
 from haarcast.draws import draw_surface
 from haarcast.matsuda.whittle import Surface
 from haarcast.methods import known_method
@@ -24,7 +24,8 @@ from haarcast.observations import Observations, as_places, distinct, precision_o
 from haarcast.prediction import join_predictions
 from haarcast.screening.in_memory import screen_observations
 from haarcast.screening.verdicts import Action
-from haarcast.trend.covariates import Covariate, design_matrix
+from haarcast.trend.covariates import inseparable
+from haarcast.trend.imputation import TOO_FAR
 
 
 class Haarcast:
@@ -110,10 +111,11 @@ class Haarcast:
         year : array_like, shape (rows,), optional
             Whole numbers or dates. Without it, every row belongs to year 0.
         covariates : DataFrame or mapping of columns, shape (rows, covariates), optional
-            Columns that are not numbers are categories.
+            Columns that are not numbers are categories. A row with a gap (NaN, None or pd.NA)
+            is kept, and counts for less.
         standard_error : array_like, shape (rows,), optional
             Each value's own measurement error, on top of the noise that the model fits. A rough
-            row then counts for less. None may be negative, infinite or missing.
+            row then counts for less. Every one must be a finite number, and at least 0.
 
         Returns
         -------
@@ -127,22 +129,25 @@ class Haarcast:
         >>> float(model.parameters.set_index("name").estimate["rooms"].round(1))
         2.0
         """
-        x, y, value = _finite(x=x, y=y, value=value)
-        years = np.zeros(len(x), np.int64) if year is None else _steps(year, x=x)
+        x, y, value = arguments.finite(x=x, y=y, value=value)
+        years = np.zeros(len(x), np.int64) if year is None else arguments.steps("year", year, x=x)
         columns = pd.DataFrame(covariates)
-        terms = [_describe(str(name), column) for name, column in columns.items()]
-        design, kind = _design(terms, columns, len(x)), method_named(self._options.method)
-        data = Observations(x, y, years, value, design, precision_of(_errors(standard_error, x)))
-        if terms and not kind.takes_covariates:
-            raise ValueError(f"{kind.title} has no covariates: they need the ensemble method")
-        if standard_error is not None and not kind.takes_standard_errors:
-            raise ValueError(f"{kind.title} has no standard errors: they need the ensemble method")
+        terms = arguments.covariates_in(columns)
+        design, kind = arguments.design(terms, columns, len(x)), method_named(self._options.method)
+        data = Observations(
+            x, y, years, value, design, precision_of(arguments.standard_errors(standard_error, x))
+        )
+        has_errors = standard_error is not None
+        if refusal := kind.refusal(covariates=bool(terms), standard_errors=has_errors):
+            raise ValueError(f"{refusal}: they need the ensemble method")
         screening = screen_observations(data, terms, *self._screen)
         table = InMemoryData(data if screening.used.all() else data.select(screening.used))
         self._fit, self._table, self._covariates = table.fit(self._options), table, terms
         self._suspects = screening.suspects
         self._last_year = data.select(screening.in_place & (years == table.data.year.max()))
-        for message in (*screening.warnings, *self._fit.warnings):
+        effects = self._fit.method.covariate_estimates(terms).get("covariates", ())
+        of_covariates = *self._gap_warnings(design), *inseparable(effects)
+        for message in (*screening.warnings, *self._fit.warnings, *of_covariates):
             warnings.warn(message, RuntimeWarning, stacklevel=2)
         if not self._fit.converged:
             warnings.warn("the fit did not converge", RuntimeWarning, stacklevel=2)
@@ -166,7 +171,7 @@ class Haarcast:
         years : array_like, shape (years,), optional
             By default, those with data. Others need two years of data or more.
         covariates : DataFrame or mapping of columns, shape (places, covariates), optional
-            By default they are taken at their average.
+            By default they are taken at their average. A gap widens that place's interval.
         coverage : float
             The share of new observations that the interval should hold.
         standard_error : array_like, shape (places,), optional
@@ -185,7 +190,9 @@ class Haarcast:
         array([[5.]])
         """
         x, y, wanted, design = self._targets(x, y, years, covariates)
-        return self._predict(x, y, wanted, design, coverage, _errors(standard_error, x))
+        return self._predict(
+            x, y, wanted, design, coverage, arguments.standard_errors(standard_error, x)
+        )
 
     def sample(
         self,
@@ -341,11 +348,20 @@ class Haarcast:
     def _targets(
         self, x: ArrayLike, y: ArrayLike, years: ArrayLike | None, given: Mapping[str, Any] | None
     ) -> tuple[Floats, Floats, Ints, Floats | None]:
-        x, y = _finite(x=x, y=y)
+        x, y = arguments.finite(x=x, y=y)
         self._fitted()
-        design = None if given is None else _design(self._covariates, pd.DataFrame(given), len(x))
-        wanted = self._table.data.year if years is None else _steps(years)
+        design = None
+        if given is not None:
+            design = arguments.design(self._covariates, pd.DataFrame(given), len(x))
+            for message in self._gap_warnings(design):
+                warnings.warn(message, RuntimeWarning, stacklevel=3)
+        wanted = self._table.data.year if years is None else arguments.steps("years", years)
         return x, y, self._possible(np.unique(wanted)), design
+
+    def _gap_warnings(self, design: Floats) -> Iterator[str]:
+        too_far = self._fitted().method.effects.imputation.too_far(design)
+        yield from arguments.gap_warnings(self._covariates, np.isnan(design), "missing")
+        yield from arguments.gap_warnings(self._covariates, too_far, TOO_FAR)
 
     def _possible(self, years: Ints) -> Ints:
         if np.ptp(self._table.data.year) == 0 and (years != self._table.data.year[0]).any():
@@ -373,48 +389,3 @@ class Haarcast:
 
 
 _OPTIONS = TypeAdapter(Options)
-
-
-def _finite(**given: ArrayLike) -> list[Floats]:
-    arrays = {name: np.array(each, np.float64, ndmin=1) for name, each in given.items()}
-    if len({array.shape for array in arrays.values()}) > 1:
-        raise ValueError(f"{', '.join(arrays)} must have the same length")
-    for name, array in arrays.items():
-        if array.ndim > 1 or not array.size:
-            raise ValueError(f"{name} must be one-dimensional and not empty")
-        if not np.isfinite(array).all():
-            raise ValueError(f"{name} is not finite at position {np.argmin(np.isfinite(array))}")
-    return list(arrays.values())
-
-
-def _steps(dates: ArrayLike, **same_length: Floats) -> Ints:
-    name = "year" if same_length else "years"
-    return _finite(**same_length, **{name: steps_of(dates)})[-1].astype(np.int64)
-
-
-def _errors(standard_error: ArrayLike | None, x: Floats) -> Floats:
-    """Check the rows' own errors, which are 0 if none are given."""
-    if standard_error is None:
-        return np.zeros(len(x))
-    errors = _finite(x=x, standard_error=standard_error)[1]
-    if (errors < 0).any():
-        raise ValueError(f"standard_error is negative at position {np.argmax(errors < 0)}")
-    return errors
-
-
-def _describe(name: str, column: pd.Series) -> Covariate:
-    if pd.api.types.is_numeric_dtype(column):
-        return Covariate(name)
-    return Covariate(name, tuple(sorted(column.dropna().astype(str).unique())))
-
-
-def _design(covariates: list[Covariate], table: pd.DataFrame, rows: int) -> Floats:
-    table = table.rename(columns=str)
-    for each in covariates:
-        if each.name not in table or len(table) != rows or table[each.name].isna().any():
-            raise ValueError(f"the covariate {each.name} needs a value for each of the {rows} rows")
-    text = {each.name: str for each in covariates if each.categories is not None}
-    design = design_matrix(covariates, table.astype(text), rows)
-    if not np.isfinite(design).all():
-        raise ValueError("covariates must be finite")
-    return design

@@ -137,6 +137,14 @@ def with_effects(prediction: Prediction, shift: Floats, variance: Floats) -> Pre
     return replace(prediction.plain(), mean=prediction.mean + shift, surface_variance=surface)
 
 
+def with_boosting_lost(
+    prediction: Prediction, lost: Floats, factors: VarianceFactors
+) -> Prediction:
+    """Give back to the noise the share of the boosted correction's saving that gaps have `lost`."""
+    gain = 1 + lost * (1 / factors.unexplained - 1)
+    return replace(prediction, noise_variance=gain * prediction.noise_variance)
+
+
 def with_own_errors(prediction: Prediction, variance: Floats) -> Prediction:
     """Add the variance of each target's own measurement error, shape (places, years)."""
     return replace(prediction, noise_variance=prediction.noise_variance + variance)

@@ -12,7 +12,7 @@ from haarcast.local.model import Plane
 from haarcast.multiscale.model import MultiscaleModel
 from haarcast.trend.boosting import Boosting, Training, cross_validate
 from haarcast.trend.covariates import Effects
-from haarcast.trend.features import Surroundings, features, numeric_columns, surroundings
+from haarcast.trend.features import MOST_COMPARED, Surroundings, features, surroundings
 
 FEWEST_ROWS = 200
 _WORTH_BOOSTING = 0.01
@@ -40,10 +40,10 @@ def fit_boosting(
     forced: bool,
 ) -> Boosted | None:
     """Fit the correction, unless it does not clearly help."""
-    folds, held = trial
+    held = trial[1]
     if len(np.unique(held.fold)) < 2:
         return None
-    numeric, weights = numeric_columns(folds.data.covariates), held.model_share
+    numeric, weights = effects.imputation.numeric[:MOST_COMPARED], held.model_share
     table = _features(model, effects, plane, trial, numeric)
     unit = math.sqrt(np.mean(weights * held.error**2)) or 1.0
     training = Training(table, held.error / unit, weights, model.seed)

@@ -87,6 +87,7 @@ class Ensemble(Method):
                 sample.select(sample.year >= data.summary.years[-years]),
                 data.domain,
                 lambda effects: data.summary_without(effects).select(slice(-years, None)),
+                data.imputation,
                 frame_count=options.frames,
                 seed=options.seed,
                 random_walk=options.dynamics == "random_walk",
@@ -177,15 +178,23 @@ class Ensemble(Method):
     def with_covariates(self, prediction: Prediction, design: Floats) -> Prediction:
         if not self.effects.slopes:
             return prediction
-        linear, boosted = self.effects.of(design), self.calibration.boosted
+        imputation, boosted = self.effects.imputation, self.calibration.boosted
+        completed = imputation.complete(design)
+        linear = self.effects.of(terms := completed.terms)
         shift = linear[:, None]
         if boosted and isinstance(prediction, BoostablePrediction):
-            shift = shift + prediction.correction(boosted, design, linear)
-        return variance.with_effects(prediction, shift, self.effects.variance_of(design))
+            # A curve's value at a guess is not its mean, so gaps forfeit their covariates' share.
+            gains = boosted.column_gains(imputation)
+            lost = (completed.unknown @ gains / (gains.sum() or 1.0))[:, None]
+            shift = shift + (1 - lost) * prediction.correction(boosted, terms, linear)
+            lost = lost * (prediction.unit > 0)
+            prediction = variance.with_boosting_lost(prediction, lost, self.calibration.factors)
+        of_gaps = completed.variance_of(np.array(self.effects.slopes))
+        return variance.with_effects(prediction, shift, self.effects.variance_of(terms) + of_gaps)
 
     def covariate_estimates(self, covariates: Sequence[Covariate]) -> dict[str, list[Estimate]]:
-        boosted = self.calibration.boosted
-        importances = {"boosting": boosted.importances(covariates)} if boosted else {}
+        boosted, imputation = self.calibration.boosted, self.effects.imputation
+        importances = {"boosting": boosted.importances(covariates, imputation)} if boosted else {}
         return {"covariates": self.effects.estimates(covariates)} | importances
 
     @property

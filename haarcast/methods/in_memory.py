@@ -27,6 +27,7 @@ from haarcast.quadtree.frames import cell_levels
 from haarcast.quadtree.tiles import Box, Tile
 from haarcast.sampling import sample_patches
 from haarcast.trend.covariates import Effects
+from haarcast.trend.imputation import Imputation
 
 
 @dataclass(frozen=True)
@@ -45,10 +46,16 @@ class InMemoryData:
     def summary(self) -> YearlySummary:
         return self.data.summary(self._spread) if self.data.has_own_errors else self._plain_summary
 
+    @cached_property
+    def imputation(self) -> Imputation:
+        has_covariates = self.data.covariates.size
+        return Imputation.of(self.sample().covariates) if has_covariates else Imputation()
+
     def summary_without(self, effects: Effects) -> YearlySummary:
         if not effects.slopes:
             return self.summary
-        return effects.removed_from(self.data).summary(self._spread)
+        # Gaps do not weigh on a row here, as stored data are summarised before slopes are known.
+        return self.data.with_values(effects.removed_from(self.data).value).summary(self._spread)
 
     def sample(self) -> Observations:
         return sample_patches(self.data, self.domain, self._plain_summary)

@@ -25,6 +25,7 @@ from haarcast.prediction import ErrorLaw, Prediction
 from haarcast.quadtree.domain import Domain
 from haarcast.quadtree.tiles import Box, Tile
 from haarcast.trend.covariates import Covariate, Effects
+from haarcast.trend.imputation import Imputation
 
 Years = tuple[int, ...]
 """Distinct, and in order."""
@@ -57,6 +58,10 @@ class TrainingData(Protocol):
 
     @property
     def summary(self) -> YearlySummary: ...
+
+    @property
+    def imputation(self) -> Imputation:
+        """What fills the gaps in the design matrix. The sample sets it."""
 
     def summary_without(self, effects: Effects) -> YearlySummary:
         """Summarise all the values, less some covariates' effects."""
@@ -133,6 +138,15 @@ class Method(ABC):
 
     summary: YearlySummary
     effects: Effects
+
+    @classmethod
+    def refusal(cls, *, covariates: bool, standard_errors: bool) -> str | None:
+        """Say why this method cannot be fitted to data that have these, if it cannot."""
+        if covariates and not cls.takes_covariates:
+            return f"{cls.title} has no covariates"
+        if standard_errors and not cls.takes_standard_errors:
+            return f"{cls.title} has no standard errors"
+        return None
 
     @classmethod
     @abstractmethod

@@ -22,6 +22,7 @@ from haarcast.quadtree.domain import Domain
 from haarcast.quadtree.frames import Frame
 from haarcast.sampling import subsample_of
 from haarcast.trend.covariates import Effects, least_squares, solve_effects, within_years
+from haarcast.trend.imputation import Imputation
 
 _PLACES_IN_ALL_FRAMES = 5_000
 _MOST_FRAMES = 16
@@ -47,6 +48,7 @@ def fit_multiscale(
     sample: Observations,
     domain: Domain,
     summarise: Callable[[Effects], YearlySummary],
+    imputation: Imputation,
     *,
     frame_count: int,
     seed: int,
@@ -57,7 +59,7 @@ def fit_multiscale(
     `summarise` gives the yearly summary of all the data, less some covariates' effects.
     """
     sample = in_order(sample)
-    effects = least_squares(sample)
+    effects = least_squares(sample, imputation)
     summary = summarise(effects)
     subsample = subsample_of(sample, domain)
     spacing_level, depth = choose_levels(subsample, domain)
@@ -71,7 +73,8 @@ def fit_multiscale(
     if sample.covariates.size:
         objective = objective_for(form, model, effects.removed_from(subsample))
         point = objective.minimise(point).point
-        effects = _generalised_least_squares(replace(model, profile=form.profile(point)), sample)
+        model = replace(model, profile=form.profile(point))
+        effects = _generalised_least_squares(model, sample, effects)
         model = replace(model, summary=with_sound_means(summarise(effects), unit, sample))
     residuals = effects.removed_from(subsample)
     objective = objective_for(form, model, residuals)
@@ -171,14 +174,18 @@ def objective_for(form: Parametrisation, model: MultiscaleModel, sample: Observa
     return Objective(form, windows, len(frames))
 
 
-def _generalised_least_squares(model: MultiscaleModel, sample: Observations) -> Effects:
+def _generalised_least_squares(
+    model: MultiscaleModel, sample: Observations, start: Effects
+) -> Effects:
     """Estimate the covariates' effects under the model's covariance.
 
-    Windows are solved apart but share their sites, so their errors are taken to be alike.
+    Windows are solved apart but share their sites, so their errors are taken to be alike. The
+    effects to `start` from say how much a gap in a covariate blurs its row.
     """
+    sample = start.removed_from(sample).with_values(sample.value)
     frames, windows = fitting_frames(model, sample), fitting_windows(model, sample)
     products = sum(_whitened_products(window, sample, frames) for window in windows)
-    return solve_effects(sample, np.asarray(products) / len(frames), len(windows))
+    return solve_effects(sample, start.imputation, np.asarray(products) / len(frames), len(windows))
 
 
 def _whitened_products(window: Window, sample: Observations, frames: list[Frame]) -> Floats:

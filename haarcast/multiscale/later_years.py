@@ -18,6 +18,7 @@ from haarcast.multiscale.window import Window
 from haarcast.observations import Observations, YearlySummary
 from haarcast.optimisation import Estimate
 from haarcast.quadtree.frames import Frame
+from haarcast.trend.imputation import Imputation
 from haarcast.trend.yearly_mean import YearlyMean
 
 _STEP_SD, _LONGEST_STEP = 0.5, 7.0
@@ -139,7 +140,9 @@ def _gain_alone(
     own = replace(rows, covariates=rows.covariates[:, :0]).select(rows.year == year)
     if not own.has_two_places():
         return 0.0
-    fit = fit_multiscale(own, model.domain, lambda _: alone, frame_count=1, seed=model.seed)
+    fit = fit_multiscale(
+        own, model.domain, lambda _: alone, Imputation(), frame_count=1, seed=model.seed
+    )
     frames = fitting_frames(model, rows)
     gain = _deviance(model, rows.select(rows.year <= year), frames)
     if len(before := rows.select(rows.year < year)):

@@ -12,7 +12,8 @@ import numpy as np
 
 from haarcast.arrays import Bools, Floats, Ints
 from haarcast.optimisation import Estimate
-from haarcast.trend.covariates import Covariate
+from haarcast.trend.covariates import Covariate, owners
+from haarcast.trend.imputation import Imputation
 
 _MOST_ROUNDS = 600
 _PATIENCE = 30
@@ -90,13 +91,19 @@ class Boosting:
         """Predict the error of each row of a table of `features`."""
         return np.asarray(self.unit * _booster(self.trees).predict(table, num_threads=1))
 
-    def importances(self, covariates: Sequence[Covariate]) -> list[Estimate]:
+    def column_gains(self, imputation: Imputation) -> Floats:
+        """Add up the gains of the features that come from each column of the design matrix."""
+        size = len(imputation.centre)
+        columns = [*range(size), *imputation.indicated, *self.numeric, *self.numeric]
+        return np.asarray(np.bincount(columns, self.gains[: len(columns)], size), np.float64)
+
+    def importances(
+        self, covariates: Sequence[Covariate], imputation: Imputation
+    ) -> list[Estimate]:
         """Give each covariate's share of the gain. The prediction, year and place have the rest."""
-        owner = [each.name for each in covariates for _ in each.terms]
-        owner += 2 * [owner[column] for column in self.numeric]
         shares = dict.fromkeys((each.name for each in covariates), 0.0)
-        for name, gain in zip(owner, self.gains, strict=False):
-            shares[name] += gain
+        for name, gain in zip(owners(covariates), self.column_gains(imputation), strict=True):
+            shares[name] += float(gain)
         return [Estimate(f"importance of {name}", share, np.nan) for name, share in shares.items()]
 
 

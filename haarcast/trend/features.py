@@ -10,7 +10,8 @@ from haarcast.observations import Observations, as_places, distinct
 from haarcast.quadtree.neighbours import NeighbourTree
 
 _NEIGHBOURS = 8
-_MOST_COMPARED = 12
+MOST_COMPARED = 12
+"""How many numeric covariates are compared with the neighbours'."""
 
 
 class Surroundings(NamedTuple):
@@ -30,12 +31,6 @@ class Surroundings(NamedTuple):
 
     def select(self, *index: Any) -> "Surroundings":
         return Surroundings._make(each[index] for each in self)
-
-
-def numeric_columns(design: Floats) -> tuple[int, ...]:
-    """Choose the columns to compare with the neighbours'. A category's have only two values."""
-    varied = [i for i, column in enumerate(design.T) if len(np.unique(column)) > 2]
-    return tuple(varied[:_MOST_COMPARED])
 
 
 def surroundings(
@@ -80,4 +75,5 @@ def features(
     rest = np.column_stack([pattern + linear, year, *distances, around.mean_value - pattern])
     # Rounding to single precision hides the last digits, in which tiles may differ.
     table = np.c_[design, design[:, list(numeric)] - theirs, theirs, rest]
-    return np.asarray(table.astype(np.float32))
+    largest = np.finfo(np.float32).max
+    return np.asarray(table.clip(-largest, largest).astype(np.float32))

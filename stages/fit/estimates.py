@@ -55,16 +55,6 @@ class Estimates:
         told = {f"{subject} {trouble}.": not in_use for trouble in _troubles(self.rows)}
         return Estimates(self.rows, self.notices | told)
 
-    def with_inseparable(self) -> "Estimates":
-        effects = (row for row in self.rows if row["model"] == "covariates")
-        if not (vague := [row["name"] for row in effects if not row["standard_error"]]):
-            return self
-        notice = (
-            f"The data cannot separate the effect of {', '.join(vague)} from the other covariates "
-            "and the yearly means."
-        )
-        return self + Estimates.telling([notice])
-
 
 def _row(model: str, each: Estimate, converged: bool) -> Row:
     return {

@@ -10,7 +10,7 @@ import numpy as np
 from haarcast.haar.sample import CellSample
 from haarcast.matsuda.whittle import fit_year
 from haarcast.methods.interface import Method, Options, ParameterSurface, method_named
-from haarcast.trend.covariates import Covariate
+from haarcast.trend.covariates import Covariate, inseparable
 from stages.contract import Context
 from stages.fit.estimates import Estimates
 from stages.fit.training import StoredTrainingData
@@ -60,9 +60,10 @@ def _fit(
         found += own.with_trouble(f"{method.title} for forecasts", in_use=in_use)
         notices += ahead.notices
     found += Estimates.telling(notices)
-    for label, estimates in method.covariate_estimates(covariates).items():
+    of_covariates = method.covariate_estimates(covariates)
+    for label, estimates in of_covariates.items():
         found += Estimates.of(label, estimates)
-    found = found.with_inseparable()
+    found += Estimates.telling(inseparable(of_covariates.get("covariates", ())))
     return _Described(method, fit.forecaster(), fit.converged, found, fit.surfaces)
 
 

@@ -98,7 +98,10 @@ def build_parameters(settings: FitSettings, context: Context) -> Attrs:
         progress = start
     for end in range(len(progress.fitted.method.summary.years), len(points.years)):
         recent = StoredTrainingData.of(
-            context, points.years[: end + 1][-YEARS_TO_EXTEND:], cell_years=1
+            context,
+            points.years[: end + 1][-YEARS_TO_EXTEND:],
+            cell_years=1,
+            imputation=progress.fitted.method.effects.imputation,
         )
         fitted, estimates = add_year(progress.fitted, recent, context)
         progress = _Progress(with_version(fitted), progress.estimates + estimates)
@@ -160,16 +163,11 @@ def _years_to_fit(years: list[int], through: int | None) -> list[int]:
 
 
 def _require_usable(source: SourceDescription, kind: type[Method]) -> None:
-    if source.has_standard_errors and not kind.takes_standard_errors:
+    covariates, errors = covariates_of(source), source.has_standard_errors
+    if refusal := kind.refusal(covariates=bool(covariates), standard_errors=errors):
+        key = "source.covariates" if covariates else "source.columns.standard_error"
         raise InputError(
-            f"{kind.title.capitalize()} gives every row the same error. Remove "
-            "source.columns.standard_error, or set stages.fit.method to ensemble."
-        )
-    covariates = covariates_of(source)
-    if covariates and not kind.takes_covariates:
-        raise InputError(
-            f"{kind.title.capitalize()} has no covariates. Remove source.covariates, or set "
-            "stages.fit.method to ensemble."
+            f"{refusal.capitalize()}. Remove {key}, or set stages.fit.method to ensemble."
         )
     if (terms := sum(len(each.terms) for each in covariates)) > _MOST_TERMS:
         raise InputError(

@@ -15,6 +15,7 @@ from haarcast.observations import Observations, YearlySummary
 from haarcast.quadtree.domain import DEPTH, Domain
 from haarcast.quadtree.tiles import EVERYWHERE
 from haarcast.trend.covariates import Covariate, Effects
+from haarcast.trend.imputation import Imputation
 from stages.contract import Context
 from stages.facts.source import read_source
 from stages.models.coefficients import CELL_COLUMNS, as_cells
@@ -24,7 +25,7 @@ from stages.tiling.tiles import index_of
 
 
 class _YearMoments(NamedTuple):
-    """The weighted means and covariance of the design matrix's columns and then the value."""
+    """The weighted means and covariance of the covariates' terms and then the value."""
 
     rows: int
     weight: float
@@ -56,17 +57,31 @@ class StoredTrainingData:
     moments: dict[int, _YearMoments]
     rows: Observations
     cells: CellSample | None
+    imputation: Imputation
 
     @classmethod
-    def of(cls, context: Context, years: Sequence[int], *, cell_years: int) -> "StoredTrainingData":
-        """Read some years of `screened`, and the coefficients of the last `cell_years` of them."""
+    def of(
+        cls,
+        context: Context,
+        years: Sequence[int],
+        *,
+        cell_years: int,
+        imputation: Imputation | None = None,
+    ) -> "StoredTrainingData":
+        """Read some years of `screened`, and the coefficients of the last `cell_years` of them.
+
+        Years that extend a fit need that fit's `imputation`. Otherwise their own sample sets it.
+        """
         source = read_source(context)
         covariates = covariates_of(source)
-        moments = _yearly_moments(context, years, covariates, np.inf)
+        moments = _yearly_moments(context, years, covariates, None, np.inf)
         rows = as_observations(sample_points(context, _summary(moments, Effects())), covariates)
-        if rows.has_own_errors:  # The weights come from the sample, which needs the first pass.
-            moments = _yearly_moments(context, years, covariates, rows.spread())
-        return cls(source.domain, moments, rows, _sample_cells(context, years[-cell_years:]))
+        imputation = imputation or Imputation.of(rows.covariates)
+        # The weights and the terms come from the sample, which needs the first pass.
+        if rows.has_own_errors or rows.covariates.size:
+            moments = _yearly_moments(context, years, covariates, imputation, rows.spread())
+        cells = _sample_cells(context, years[-cell_years:])
+        return cls(source.domain, moments, rows, cells, imputation)
 
     @cached_property
     def summary(self) -> YearlySummary:
@@ -89,26 +104,36 @@ def _summary(moments: dict[int, _YearMoments], effects: Effects) -> YearlySummar
 
 
 def _yearly_moments(
-    context: Context, years: Sequence[int], covariates: tuple[Covariate, ...], spread: float
+    context: Context,
+    years: Sequence[int],
+    covariates: tuple[Covariate, ...],
+    imputation: Imputation | None,
+    spread: float,
 ) -> dict[int, _YearMoments]:
     index = index_of(context.inputs["screened"].files)
     by_year = (index.for_years([year]).by_file() for year in years)
     tasks = [
-        delayed(_pool)([delayed(_moments)(file, covariates, spread) for file in files])
+        delayed(_pool)([delayed(_moments)(file, covariates, imputation, spread) for file in files])
         for files in by_year
     ]
     return dict(zip(years, context.compute("yearly means", tasks), strict=True))
 
 
-def _moments(index: SpatialIndex, covariates: tuple[Covariate, ...], spread: float) -> _YearMoments:
+def _moments(
+    index: SpatialIndex,
+    covariates: tuple[Covariate, ...],
+    imputation: Imputation | None,
+    spread: float,
+) -> _YearMoments:
+    """Take a file's moments: of the values alone, or given an imputation of the terms too."""
+
+    def of_batch(rows: Observations) -> _YearMoments:
+        terms = imputation.complete(rows.covariates).terms.T if imputation else ()
+        return _YearMoments.of(np.vstack([*terms, rows.value]), rows.weights(spread))
+
     columns = observation_columns(covariates, index.schema.names)
     batches = (as_observations(table, covariates) for table in index.batches(EVERYWHERE, columns))
-    return _pool(
-        [
-            _YearMoments.of(np.vstack([rows.covariates.T, rows.value]), rows.weights(spread))
-            for rows in batches
-        ]
-    )
+    return _pool([of_batch(rows) for rows in batches])
 
 
 def _pool(parts: Sequence[_YearMoments]) -> _YearMoments:

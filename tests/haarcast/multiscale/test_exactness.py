@@ -19,6 +19,8 @@ from haarcast.multiscale.window import Window, plan_windows
 from haarcast.observations import Observations, merge_repeats, precision_of
 from haarcast.quadtree.domain import Domain
 from haarcast.quadtree.tiles import Tile
+from haarcast.trend.covariates import least_squares
+from haarcast.trend.imputation import Imputation
 
 DEPTH = 14
 EXACT = {"rtol": 0, "atol": 1e-8}
@@ -176,7 +178,8 @@ def test_covariate_effects_are_generalised_least_squares(case, monkeypatch):
         each - same_year @ each / same_year.sum(axis=1, keepdims=True)
         for each in (case.data.covariates, case.data.value[:, None])
     )
-    effects = _generalised_least_squares(case.model, case.data)
+    start = least_squares(case.data, Imputation.of(case.data.covariates))
+    effects = _generalised_least_squares(case.model, case.data, start)
     np.testing.assert_allclose(effects.covariance, np.linalg.inv(X.T @ weight @ X), **EXACT)
     np.testing.assert_allclose(effects.slopes, effects.covariance @ X.T @ weight @ z[:, 0], **EXACT)
 

@@ -1,0 +1,94 @@
+"""Checking the arguments of `Haarcast`, and turning them into the arrays that the model takes."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from haarcast.arrays import Bools, Floats, Ints
+from haarcast.calendar import steps_of
+from haarcast.trend.covariates import GAPS_ARE_KEPT, LARGEST, Covariate, design_matrix, owners
+
+_POSITIONS_SHOWN = 3
+
+
+def finite(**given: ArrayLike) -> list[Floats]:
+    """Check that the named arguments are finite columns of one length."""
+    arrays = {name: np.array(each, np.float64, ndmin=1) for name, each in given.items()}
+    if len({array.shape for array in arrays.values()}) > 1:
+        raise ValueError(f"{', '.join(arrays)} must have the same length")
+    for name, array in arrays.items():
+        if array.ndim > 1 or not array.size:
+            raise ValueError(f"{name} must be one-dimensional and not empty")
+        if not np.isfinite(array).all():
+            raise ValueError(f"{name} is not finite at position {np.argmin(np.isfinite(array))}")
+    return list(arrays.values())
+
+
+def steps(name: str, dates: ArrayLike, **same_length: Floats) -> Ints:
+    """Turn the years or dates in the argument `name` into the model's steps."""
+    return finite(**same_length, **{name: steps_of(dates)})[-1].astype(np.int64)
+
+
+def standard_errors(standard_error: ArrayLike | None, x: Floats) -> Floats:
+    """Check the rows' own errors, which are 0 if none are given."""
+    if standard_error is None:
+        return np.zeros(len(x))
+    errors = finite(x=x, standard_error=standard_error)[1]
+    if (errors < 0).any():
+        raise ValueError(f"standard_error is negative at position {np.argmax(errors < 0)}")
+    return errors
+
+
+def covariates_in(table: pd.DataFrame) -> list[Covariate]:
+    """Describe each column of a table as a number, or else by its categories."""
+    covariates = []
+    for name, column in table.items():
+        if (known := column.dropna()).empty:
+            raise ValueError(f"the covariate {name} has no value in any row: leave it out")
+        # A None or pd.NA among numbers makes pandas hold them as objects.
+        is_number = pd.api.types.is_numeric_dtype(
+            known.infer_objects() if column.hasnans else known
+        )
+        categories = None if is_number else tuple(sorted(_labels(known).unique()))
+        covariates.append(Covariate(str(name), categories))
+    return covariates
+
+
+def design(covariates: Sequence[Covariate], table: pd.DataFrame, rows: int) -> Floats:
+    """Make the design matrix of a table, with NaN for its gaps."""
+    table, columns = table.rename(columns=str), {}
+    for each in covariates:
+        if each.name not in table or len(table) != rows:
+            raise ValueError(f"the covariate {each.name} needs an entry for each of {rows} rows")
+        column = table[each.name]
+        if each.categories is not None:
+            columns[each.name] = _labels(column).where(column.notna()).to_numpy()
+            continue
+        columns[each.name] = numbers = column.to_numpy(np.float64, na_value=np.nan)
+        if (huge := np.abs(numbers) > LARGEST).any():
+            raise ValueError(
+                f"covariates must be finite and at most {LARGEST:g} in size, and {each.name} is "
+                f"{numbers[huge][0]:g} at position {np.argmax(huge)}"
+            )
+    return design_matrix(covariates, columns, rows)
+
+
+def gap_warnings(covariates: Sequence[Covariate], entries: Bools, what: str) -> Iterator[str]:
+    """Say, for each covariate, which rows have some marked entries of the design matrix."""
+    names = np.array(owners(covariates))
+    for each in covariates:
+        if len(rows := np.flatnonzero(entries[:, names == each.name].any(axis=1))):
+            first = ", ".join(map(str, rows[:_POSITIONS_SHOWN]))
+            yield (
+                f"{each.name} is {what} in {len(rows):,} of the rows, first at position {first}. "
+                f"{GAPS_ARE_KEPT}"
+            )
+
+
+def _labels(column: pd.Series) -> pd.Series:
+    """Write categories as text. Whole numbers read the same where a gap has made them floats."""
+    return column.astype(object).map(
+        lambda each: str(int(each) if isinstance(each, float) and each.is_integer() else each)
+    )
