@@ -10,8 +10,8 @@ from haarcast.quadtree.neighbours import NeighbourTree
 NEIGHBOURS = 8
 _FEWEST = 12
 """A smaller group shows too little of its spread to be judged."""
-_SD_PER_MEDIAN = 1.4826
-_SD_PER_STEP = _SD_PER_MEDIAN / 2**0.5
+SD_PER_MEDIAN = 1.4826
+_SD_PER_STEP = SD_PER_MEDIAN / 2**0.5
 _SHORTLIST = 0.7
 """The share of the threshold that a row must reach against the rows stored beside it."""
 _SCALE_SAMPLE = 2_000
@@ -74,7 +74,7 @@ class Comparison:
             np.median(np.abs(self._gaps(near.ravel())).reshape(near.shape), axis=1),
             np.broadcast_to(own_gap, len(rows))[judged],
         )
-        scale = np.maximum(_SD_PER_MEDIAN * usual, self._typical[position])
+        scale = np.maximum(SD_PER_MEDIAN * usual, self._typical[position])
         scores[judged] = np.where(shared, 0.0, gap / self._widened(scale, position, near, distance))
         return scores
 

@@ -12,8 +12,10 @@ class Fault(IntEnum):
     COPY = 3
     STRAY_YEAR = 4
     STRAY_PLACE = 5
-    SPOILED = 6
-    CENSORED = 7
+    DEED = 6
+    CENTROID = 7
+    SPOILED = 8
+    CENSORED = 9
 
 
 OF_VALUES = (Fault.GROSS_ERROR, Fault.WRONG_BASE, Fault.SHIFT)
@@ -24,4 +26,6 @@ REASONS = {
     Fault.COPY: "copy of another row",
     Fault.STRAY_YEAR: "stray year",
     Fault.STRAY_PLACE: "stray place",
+    Fault.DEED: "one price for many parcels",
+    Fault.CENTROID: "piled on a centroid",
 }

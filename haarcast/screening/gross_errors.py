@@ -38,6 +38,9 @@ class Outliers(NamedTuple):
     def select(self, which: Bools) -> "Outliers":
         return Outliers(self.rows[which], self.excess[which], self.score[which])
 
+    def joined(self, other: "Outliers") -> "Outliers":
+        return Outliers._make(map(np.concatenate, zip(self, other, strict=True)))
+
 
 NO_OUTLIERS = Outliers(np.empty(0, np.int64), np.empty(0), np.empty(0))
 
@@ -131,7 +134,7 @@ def find_gross_errors(rows: SiteRows, threshold: float, may_be_skewed: bool) -> 
         return GrossErrors(blamed)
     odd = confirm.extremes(levels, records.levels, Comparison.scores, errors, alone)
     odd = odd.select(~levels.is_echoed(odd.rows)) if len(odd.rows) else odd
-    return GrossErrors(Outliers(*map(np.concatenate, zip(blamed, odd, strict=True))))  # type: ignore[arg-type]
+    return GrossErrors(blamed.joined(odd))
 
 
 def _among_returns(rows: SiteRows, log_price: Floats, threshold: float) -> GrossErrors:
@@ -243,7 +246,7 @@ class _Confirmation:
         Among symmetric values a log makes high errors look small, so its scores count double.
         """
         views = [(self.rows.value, 1.0)]
-        if self.may_be_skewed and (logs := _logs(self.rows.value)) is not None:
+        if self.may_be_skewed and (logs := logs_of(self.rows.value)) is not None:
             below, above = np.diff(np.quantile(self.rows.value, [0.05, 0.5, 0.95]))
             views.append((logs, 1.0 if above >= _SKEWED * below else 2.0))
             yield views[-1]
@@ -276,7 +279,7 @@ def _given_errors(scores: Floats, gaps: Floats, errors: Floats, typical: float) 
     return np.fmin(scores, lowered)
 
 
-def _logs(value: Floats) -> Floats | None:
+def logs_of(value: Floats) -> Floats | None:
     """Take the logs of values that are hardly ever negative, or else give None."""
     positive = value[value > 0]
     if np.mean(value < 0) > _RARE or not len(positive):

@@ -21,7 +21,7 @@ class Screening(NamedTuple):
     used: Bools
     """Which rows the model should use."""
     in_place: Bools
-    """Those and the gross errors, whose places and years are sound."""
+    """Those, the gross errors and the deeds, whose places and years are sound."""
     warnings: list[str]
     """Why suspect rows are used all the same."""
 
@@ -41,7 +41,7 @@ def screen_observations(
     if not used.all() and not data.select(used).has_two_places() and data.has_two_places():
         used[rows[found["fault"] != Fault.COPY]] = True
         warnings = ["no year has two places without the suspect rows, so they are used"]
-    in_place[rows] = used[rows] | is_gross
+    in_place[rows] = used[rows] | is_gross | (found["fault"] == Fault.DEED).to_numpy()
     own = data.select(rows)
     columns = {"row": rows, "year": own.year, "x": own.x, "y": own.y, "value": own.value}
     suspects = pd.DataFrame(columns).assign(

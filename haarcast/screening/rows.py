@@ -44,7 +44,8 @@ class SiteRows:
         chosen: dict[str, Any] = {name: each[rows] for name, each in arrays.items()}
         return replace(self, **chosen)
 
-    def _repeats_place(self) -> Bools:
+    def repeats_place(self) -> Bools:
+        """Tell which rows have the place and year of the row before."""
         return _repeats(self.x, self.y, self.year)
 
     def copies(self) -> tuple[Bools, Ints]:
@@ -53,7 +54,7 @@ class SiteRows:
         The multiplicities in a site's year are divided by their greatest common divisor. That
         undoes a file read twice, and leaves honest ties among many readings.
         """
-        same_site = self._repeats_place() & _repeats(self.site)
+        same_site = self.repeats_place() & _repeats(self.site)
         if not same_site.any():
             return same_site, np.zeros(len(self), np.int64)
         errors = () if self.standard_error is None else (self.standard_error,)
@@ -69,7 +70,7 @@ class SiteRows:
 
         They are stored by value, so a search for neighbours would always find the lowest first.
         """
-        order, stacked = np.arange(len(self)), self._repeats_place()
+        order, stacked = np.arange(len(self)), self.repeats_place()
         tied = np.flatnonzero(stacked | np.roll(stacked, -1))
         if len(tied):
             order[tied] = tied[np.lexsort((uniform_hash(tied), np.cumsum(~stacked[tied])))]

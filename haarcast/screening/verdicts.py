@@ -15,8 +15,10 @@ from haarcast.arrays import Bools, Floats, Ints
 from haarcast.quadtree.domain import Domain
 from haarcast.quadtree.tiles import Box, Tile
 from haarcast.screening.censoring import impute_censored
+from haarcast.screening.centroids import find_centroids
+from haarcast.screening.deeds import find_deeds, returns_from
 from haarcast.screening.faults import REASONS, Fault
-from haarcast.screening.gross_errors import NO_OUTLIERS, GrossErrors, Outliers, find_gross_errors
+from haarcast.screening.gross_errors import NO_OUTLIERS, Outliers, find_gross_errors
 from haarcast.screening.rows import SiteRows
 
 Action = Literal["exclude", "flag", "off"]
@@ -53,6 +55,8 @@ class Screen:
     threshold: float | None
     """None if nothing is to be judged, and only censored values filled in."""
     are_logs: bool = False
+    has_ids: bool = False
+    """Whether the user named the sites. Otherwise a site is a distinct place."""
 
     def in_tiles(self, rows: SiteRows, whole: Tile, tiles: Sequence[Tile]) -> pd.DataFrame:
         """The verdicts in some tiles that make up `whole`, given the rows out to its margin.
@@ -80,22 +84,38 @@ class Screen:
         yield Fault.COPY, _unscored(np.flatnonzero(is_copy), np.nan)
         order = rows.mixed_order()
         kept = order[~is_copy[order]]
-        errors = GrossErrors(NO_OUTLIERS)
+        is_sound = ~is_copy
         if self.threshold is not None:
-            is_whole = np.array_equal(kept, np.arange(len(rows)))
-            judged = rows if is_whole else rows.select(kept)
-            errors = find_gross_errors(judged, self.threshold, not self.are_logs)
-        faults = Fault.GROSS_ERROR, Fault.WRONG_BASE, Fault.SPOILED, Fault.SHIFT
-        for fault, outliers in zip(faults, errors, strict=True):
-            yield fault, outliers._replace(rows=kept[outliers.rows])
+            for fault, outliers in self._suspects(rows, kept, self.threshold):
+                is_sound[outliers.rows] = False
+                yield fault, outliers
+        kept = kept[is_sound[kept]]
         if rows.censored[kept].any():
-            kept = np.delete(kept, np.concatenate([each.rows for each in errors]))
             sound = rows.select(kept)
             excess, hidden = (
                 sound.value - impute_censored(sound, self.are_logs),
                 sound.censored != 0,
             )
             yield Fault.CENSORED, _unscored(kept[hidden], excess[hidden])
+
+    def _suspects(
+        self, rows: SiteRows, kept: Ints, threshold: float
+    ) -> Iterator[tuple[Fault, Outliers]]:
+        """Judge the rows `kept`. Piles and deeds go first, or their neighbours would be blamed."""
+        judged = rows if np.array_equal(kept, np.arange(len(rows))) else rows.select(kept)
+        if len(piled := find_centroids(judged, self.are_logs, self.has_ids)):
+            yield Fault.CENTROID, _unscored(kept[piled], np.nan)
+            judged = rows.select(kept := np.delete(kept, piled))
+        deeds = find_deeds(judged, threshold, self.are_logs)
+        if len(deeds.rows):
+            spoiled = returns_from(judged, deeds)
+            yield Fault.DEED, deeds._replace(rows=kept[deeds.rows])
+            yield Fault.SPOILED, spoiled._replace(rows=kept[spoiled.rows])
+            judged = rows.select(kept := np.delete(kept, np.append(deeds.rows, spoiled.rows)))
+        faults = Fault.GROSS_ERROR, Fault.WRONG_BASE, Fault.SPOILED, Fault.SHIFT
+        errors = find_gross_errors(judged, threshold, not self.are_logs)
+        for fault, outliers in zip(faults, errors, strict=True):
+            yield fault, outliers._replace(rows=kept[outliers.rows])
 
 
 def _unscored(rows: Ints, excess: Floats | float) -> Outliers:

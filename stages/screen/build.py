@@ -25,7 +25,7 @@ from stages.facts.suspects import ReasonCount, Suspect, SuspectFacts
 from stages.files import link
 from stages.scratch.chunks import FILE_ROWS, Chunk, load
 from stages.screen.listing import SCHEMA, SuspectLister, write_suspects
-from stages.screen.search import Findings, search
+from stages.screen.search import Findings, count_settled, search
 from stages.storage import open_parquet, write_table
 from stages.tasks import key_of, run_tasks
 
@@ -41,18 +41,27 @@ def build_screened(
     points, readings = context.inputs["points"], context.inputs["readings"]
     source = SourceDescription.of(points)
     transform = source.transform
-    stray_years = [] if action == "off" else _stray_years(context)
+    stray_years = [] if action == "off" else _stray_years(through, context)
     files = [f for year in points.years if year not in stray_years for f in points.of_year(year)]
-    screen = Screen(None if action == "off" else threshold, are_logs=transform.is_log)
-    findings = search(files, screen, through, context)
-    left_out = _faults_left_out(action, findings, sum(file.rows for file in files), context)
+    has_ids = source.columns.site is not None
+    screen = Screen(None if action == "off" else threshold, transform.is_log, has_ids)
+    settled = files[: count_settled(files, through)]
+    findings, later = search(files, len(settled), screen, context)
+    # The settled years alone decide what is left out, so that no later year can change that.
+    left_out = _faults_left_out(action, findings, settled, context)
     mistimed = [file for file in points.files if file.year in stray_years]
-    if left_out and _leaves_no_pattern(files, mistimed, findings, left_out, context):
+    if left_out and _leaves_no_pattern(settled, mistimed, findings, left_out, context):
         context.notice(
             "No year has two different places without the suspect rows, so they are used. "
             "Check the x and y entries of source.columns."
         )
         left_out = frozenset({Fault.COPY})
+    if Fault.GROSS_ERROR in left_out and (share := _excessive_share(later, files[len(settled) :])):
+        context.notice(
+            f"{share:.1%} of the values after {through} look like gross errors. The earlier years "
+            "have few, so these are left out. If they are right, set stages.screen.action to flag."
+        )
+    findings.add(later)
     if Fault.STRAY_YEAR not in left_out:
         files += mistimed
     _write_points(files, findings, _Editor(transform, left_out), context)
@@ -73,10 +82,12 @@ def build_screened(
     return {"screened": source.as_attrs(), "replaced": {}, "suspects": summary.as_attrs()}
 
 
-def _stray_years(context: Context) -> list[int]:
+def _stray_years(through: int | None, context: Context) -> list[int]:
     readings, points = context.inputs["readings"], context.inputs["points"]
     counts = {year: sum(file.rows for file in readings.of_year(year)) for year in readings.years}
     stray, distant = distant_years(counts)
+    if through is not None and (settled := {y: n for y, n in counts.items() if y <= through}):
+        stray = distant_years(settled)[0] + [year for year in stray if year > through]
     for year in distant:
         context.notice(
             f"{year} comes long after the year before it. If either is mistyped, correct it or "
@@ -86,19 +97,25 @@ def _stray_years(context: Context) -> list[int]:
 
 
 def _faults_left_out(
-    action: Action, findings: Findings, rows: int, context: Context
+    action: Action, findings: Findings, files: Sequence[StoredFile], context: Context
 ) -> frozenset[int]:
     if action != "exclude":
         return frozenset()
     every = frozenset(Fault) - {Fault.CENSORED}
-    suspect, rows = sum(findings.counts[f] for f in OF_VALUES), rows - findings.counts[Fault.COPY]
-    if not too_many(suspect, rows):
+    if not (share := _excessive_share(findings, files)):
         return every
     context.notice(
-        f"{suspect / rows:.1%} of the values look like gross errors. So many are likelier to be "
+        f"{share:.1%} of the values look like gross errors. So many are likelier to be "
         "the data's nature, so all are used. Check source.covariates, transform and missing."
     )
     return every - _FOR_VALUES
+
+
+def _excessive_share(findings: Findings, files: Sequence[StoredFile]) -> float:
+    """Give the share of some files' values that are suspect if it is too many, or else 0."""
+    suspect = sum(findings.counts[fault] for fault in OF_VALUES)
+    rows = sum(file.rows for file in files) - findings.counts[Fault.COPY]
+    return suspect / rows if too_many(suspect, rows) else 0.0
 
 
 def _leaves_no_pattern(
@@ -158,8 +175,8 @@ class _Editor:
         value = rows["value"].to_numpy() - of(Fault.CENSORED)[1]
         if (kept := ~of(*self.left_out)[0]).any():
             write_table(_with(rows, value=value).filter(kept), screened)
-        if (suspect := of(*self.left_out & _FOR_VALUES)[0]).any():
-            excess = of(Fault.GROSS_ERROR)[1]
+        if (suspect := of(*self.left_out & {*_FOR_VALUES, Fault.DEED})[0]).any():
+            excess = of(Fault.GROSS_ERROR, Fault.DEED)[1]
             original = self.transform.without_excess(rows["original"].to_numpy(), excess)
             value = value - excess + of(Fault.SPOILED)[1]
             write_table(_with(rows, value=value, original=original).filter(suspect), replaced)
@@ -245,7 +262,7 @@ def _tally(path: Path) -> tuple[Counter[tuple[str, bool]], pa.Table]:
 
 
 def _worst(rows: pa.Table) -> pa.Table:
-    """Strays first, then values by score, and copies last."""
-    is_copy = pc.equal(rows["reason"], REASONS[Fault.COPY]).to_numpy()
-    gravity = np.where(is_copy, 0.0, rows["score"].fill_null(np.inf).to_numpy())
+    """Strays first, then values by score, then piles, and copies last."""
+    last = [pc.equal(rows["reason"], REASONS[f]).to_numpy() for f in (Fault.CENTROID, Fault.COPY)]
+    gravity = np.select(last, [0.0, -1.0], rows["score"].fill_null(np.inf).to_numpy())
     return rows.take(np.argsort(-gravity, kind="stable")[:_KEPT])

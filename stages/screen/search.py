@@ -78,24 +78,30 @@ _VERDICTS = pa.schema(
 )
 
 
-def search(
-    files: Sequence[StoredFile], screen: Screen, through: int | None, context: Context
-) -> Findings:
-    """The verdicts on some files of `points`, in order of year and numbered so.
+def count_settled(files: Sequence[StoredFile], through: int | None) -> int:
+    """Count the files, in order of year, up to `through`. If there are none, all are settled."""
+    years = [file.year or 0 for file in files]
+    return len(files) if through is None else bisect_right(years, through) or len(files)
 
-    The years up to `through` are judged among themselves, so that no later one can change them.
+
+def search(
+    files: Sequence[StoredFile], settled: int, screen: Screen, context: Context
+) -> tuple[Findings, Findings]:
+    """Give the verdicts on the first `settled` files of `points`, and those on the later ones.
+
+    The files are in order of year, and numbered so. The settled ones are judged among themselves,
+    so that no later year can change their verdicts.
     """
     numbers, years = {f.path: n for n, f in enumerate(files)}, [f.year or 0 for f in files]
-    settled = len(files) if through is None else bisect_right(years, through) or len(files)
     findings = _search(files[:settled], numbers, screen, _Settled(), context)
-    if settled < len(files):
-        last = range(years.index(years[settled - 1]), settled)
-        chunks = [chunk for number in last for chunk in findings.chunks.get(number, [])]
-        verdicts = load(chunks) if chunks else _VERDICTS.empty_table()
-        blamed = verdicts["point"].to_numpy()[verdicts["fault"].to_numpy() == Fault.GROSS_ERROR]
-        start = years.index(sorted(set(years[:settled]))[-RECORD_REACH - 1 :][0])
-        findings.add(_search(files[start:], numbers, screen, _Settled(settled, blamed), context))
-    return findings
+    if settled == len(files):
+        return findings, Findings()
+    last = range(years.index(years[settled - 1]), settled)
+    chunks = [chunk for number in last for chunk in findings.chunks.get(number, [])]
+    verdicts = load(chunks) if chunks else _VERDICTS.empty_table()
+    blamed = verdicts["point"].to_numpy()[verdicts["fault"].to_numpy() == Fault.GROSS_ERROR]
+    start = years.index(sorted(set(years[:settled]))[-RECORD_REACH - 1 :][0])
+    return findings, _search(files[start:], numbers, screen, _Settled(settled, blamed), context)
 
 
 @dataclass(frozen=True)

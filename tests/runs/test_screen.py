@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from benchmarks.piles import Town
 from haarcast.screening import verdicts
 from stages.screen import search
 from tests.haarcast.degenerate import degenerate_panel
@@ -214,3 +215,48 @@ def test_a_stray_year_is_used_if_no_other_has_two_places(tmp_path):
     made = project(tmp_path, rows, transform="log").run("screen")
     assert listed(made).query("reason == 'stray year'").used.tolist() == [True, True]
     assert made.read("screened").equals(made.read("points"))
+
+
+@TRANSFORMS
+def test_a_deed_is_left_out_and_its_parcels_keep_their_places(tmp_path, transform):
+    rows = panel()
+    first = rows[rows.site == rows.site[0]]
+    street = [first.assign(site=f"lot{n}", lon=first.lon + 1e-4 * n) for n in range(1, 7)]
+    rows = pd.concat([rows, *street], ignore_index=True)
+    deed = rows.index[rows.site.str.startswith("lot") & (rows.year == 2013)]
+    true = rows.price[deed]
+    rows.loc[deed, "price"] = true.sum()
+    made = project(tmp_path, rows, transform=transform).run("screen")
+    found = listed(made)
+    assert found.reason.to_dict() == dict.fromkeys(deed, "one price for many parcels")
+    assert not found.used.any()
+    np.testing.assert_allclose(found.expected, true, rtol=0.3)
+    replaced = made.read("replaced")
+    assert len(replaced) == len(made.read("points")) - len(made.read("screened"))
+    assert set(replaced.year) == ({2013, 2014} if transform == "log_return" else {2013})
+    assert replaced.original.max() < 2 * true.max()
+
+
+def test_a_centroid_is_left_out_however_many_rows_it_has(tmp_path):
+    rows = Town(1).centroids(200).rename(columns={"x": "lon", "y": "lat"})
+    made = project(tmp_path, rows, transform="log").run("screen")
+    assert listed(made).reason.to_dict() == dict.fromkeys(range(1000, 1200), "piled on a centroid")
+    assert len(made.read("screened")) == 1000
+    assert "piled on a centroid: 200 (left out)" in made.log
+
+
+@pytest.mark.parametrize(("early", "late"), [(5, 40), (22, 0)])
+def test_a_later_year_does_not_change_which_earlier_typos_are_used(tmp_path, early, late):
+    rows = panel(years=4)
+    is_early = rows.year <= 2013
+    for years, count in ((is_early, early), (~is_early, late)):
+        rows.loc[rows[years].sample(count, random_state=0).index, "price"] *= 100
+    stages = {"fit": {"through": 2013}}
+    before, after = (
+        project(tmp_path / name, own, stages, transform="log").run("screen")
+        for name, own in (("before", rows[is_early]), ("after", rows))
+    )
+    assert before.read("suspects").used.all() == (not late)
+    assert after.read("screened").query("year <= 2013").equals(before.read("screened"))
+    assert ("after 2013 look like gross errors" in after.log) == bool(late)
+    assert after.read("suspects").used.any() == (not late)
