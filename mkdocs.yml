@@ -31,6 +31,7 @@ nav:
   - Tutorials: [tutorials/spreadsheet.md, tutorials/notebook.md]
   - Tasks:
       - tasks/input.md
+      - tasks/sites.md
       - tasks/mlit.md
       - tasks/screen.md
       - tasks/predict.md
