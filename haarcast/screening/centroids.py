@@ -7,6 +7,7 @@ district: they differ more than neighbours do, and have the mean and spread of a
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.special import chdtri
 
 from haarcast.arrays import Floats, Ints
@@ -29,6 +30,7 @@ _MISFIT, _MISFIT_IN_ONE_YEAR = 8.0, 2.0
 """The greatest chi-squared of a centroid's mean and spread. New flats are sold all at once."""
 _CIRCLE_SAMPLE = 1_000
 _FEW_BUILDINGS = 3
+_OVERVIEW_ROWS = 5_000
 
 
 class _Places(NamedTuple):
@@ -58,10 +60,39 @@ class _Places(NamedTuple):
         return best
 
 
-def find_centroids(rows: SiteRows, are_logs: bool, has_ids: bool) -> Ints:
+class Overview(NamedTuple):
+    """A thin sample of all the places, which shows the districts that are larger than a tile."""
+
+    x: Floats
+    y: Floats
+    year: Ints
+    value: Floats
+
+    @classmethod
+    def of(cls, sample: pd.DataFrame) -> "Overview":
+        """Thin an even sample of rows, which has `east`, `north`, `year` and `value`."""
+        thin = sample[:: len(sample) // _OVERVIEW_ROWS + 1].drop_duplicates(["east", "north"])
+        return cls._make(thin[name].to_numpy() for name in ("east", "north", "year", "value"))
+
+    def misfit(self, pile: SiteRows, are_logs: bool) -> float:
+        """Give the chi-squared of a pile in the best circle, without regard to covariates."""
+        if len(self.value) < _NEAR:
+            return np.inf
+        value = _as_logs(np.append(self.value, pile.value), are_logs)
+        theirs, own = np.split(value, [len(self.value)])
+        medians = pd.Series(theirs).groupby(self.year).median()
+        theirs = theirs - np.interp(self.year, medians.index, medians)
+        own = own - np.interp(pile.year, medians.index, medians)
+        return _Places(NeighbourTree.of(self.x, self.y), theirs).misfit(pile.x[0], pile.y[0], own)
+
+
+def find_centroids(
+    rows: SiteRows, are_logs: bool, has_ids: bool, overview: Overview | None
+) -> Ints:
     """Find the rows that are piled on a centroid. The rows must hold no copies.
 
     With `has_ids`, the rows of one site count once, so a station with many readings is no pile.
+    `overview` is None if the rows are all the data.
     """
     stacked = rows.repeats_place()
     if has_ids:
@@ -88,7 +119,10 @@ def find_centroids(rows: SiteRows, are_logs: bool, has_ids: bool) -> Ints:
             continue
         is_sudden = np.ptp(rows.year[place == pile]) == 0 < np.ptp(rows.year)
         limit = _MISFIT_IN_ONE_YEAR if is_sudden else _MISFIT
-        if places.misfit(x[pile], y[pile], value[own]) <= limit:
+        misfit = places.misfit(x[pile], y[pile], value[own])
+        if misfit > limit and overview is not None:
+            misfit = overview.misfit(rows.select(own), are_logs)
+        if misfit <= limit:
             centroids.append(pile)
         else:
             buildings += 1
@@ -109,12 +143,16 @@ def _piles(x: Floats, y: Floats, sites: Ints, stacked: Ints) -> Ints:
 
 def _comparable(rows: SiteRows, are_logs: bool) -> Floats:
     """Give the values, as logs if possible, less their covariates' effects and yearly medians."""
-    logs = None if are_logs else logs_of(rows.value)
-    value = rows.value if logs is None else logs
+    value = _as_logs(rows.value, are_logs)
     if rows.categorical:
         value = value - rows.covariate_effects(value, np.arange(len(rows)))
     years = np.split(value, np.flatnonzero(np.diff(rows.year)) + 1)
     return np.concatenate([each - np.median(each) for each in years])
+
+
+def _as_logs(value: Floats, are_logs: bool) -> Floats:
+    logs = None if are_logs else logs_of(value)
+    return value if logs is None else logs
 
 
 def _moments(values: Floats) -> tuple[float, float]:

@@ -63,7 +63,8 @@ def _verdicts(
     order = _stored_order(data, domain.codes(data.x, data.y), columns)
     order = order[~mistimed[order]]
     rank = np.arange(len(order)) - np.searchsorted(data.year[order], data.year[order])
-    sample = _places(data, order[rank % sample_stride(len(order)) == 0])
+    sampled = order[rank % sample_stride(len(order)) == 0]
+    sample = _places(data, sampled).assign(year=data.year[sampled], value=data.value[sampled])
     tiles, misplaced = tiles_of(domain, sample, len(order)), _misplaced(data, order, sample)
     order = order[~np.isin(order, misplaced["row"])]
     own, kinds = data.select(order), tuple(each.categories is not None for each in covariates)
@@ -72,7 +73,7 @@ def _verdicts(
     rows = SiteRows(
         own.x, own.y, own.year, site, own.value, exact, columns[order], kinds, standard_error=errors
     )
-    found = Screen(threshold).in_tiles(rows, Tile.at(domain), tiles)
+    found = Screen(threshold).knowing(sample, tiles).in_tiles(rows, Tile.at(domain), tiles)
     found = found.assign(row=order[found["row"]])
     return pd.concat([found, misplaced, _strays(np.flatnonzero(mistimed), Fault.STRAY_YEAR)])
 

@@ -5,7 +5,7 @@ of the source's rows.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -15,7 +15,7 @@ from haarcast.arrays import Bools, Floats, Ints
 from haarcast.quadtree.domain import Domain
 from haarcast.quadtree.tiles import Box, Tile
 from haarcast.screening.censoring import impute_censored
-from haarcast.screening.centroids import find_centroids
+from haarcast.screening.centroids import Overview, find_centroids
 from haarcast.screening.deeds import find_deeds, returns_from
 from haarcast.screening.faults import REASONS, Fault
 from haarcast.screening.gross_errors import NO_OUTLIERS, Outliers, find_gross_errors
@@ -57,6 +57,11 @@ class Screen:
     are_logs: bool = False
     has_ids: bool = False
     """Whether the user named the sites. Otherwise a site is a distinct place."""
+    overview: Overview | None = None
+
+    def knowing(self, sample: pd.DataFrame, tiles: Sequence[Tile]) -> "Screen":
+        """Give a screen that sees beyond each of the tiles, from the sample that planned them."""
+        return replace(self, overview=Overview.of(sample)) if len(tiles) > 1 else self
 
     def in_tiles(self, rows: SiteRows, whole: Tile, tiles: Sequence[Tile]) -> pd.DataFrame:
         """The verdicts in some tiles that make up `whole`, given the rows out to its margin.
@@ -103,7 +108,7 @@ class Screen:
     ) -> Iterator[tuple[Fault, Outliers]]:
         """Judge the rows `kept`. Piles and deeds go first, or their neighbours would be blamed."""
         judged = rows if np.array_equal(kept, np.arange(len(rows))) else rows.select(kept)
-        if len(piled := find_centroids(judged, self.are_logs, self.has_ids)):
+        if len(piled := find_centroids(judged, self.are_logs, self.has_ids, self.overview)):
             yield Fault.CENTROID, _unscored(kept[piled], np.nan)
             judged = rows.select(kept := np.delete(kept, piled))
         deeds = find_deeds(judged, threshold, self.are_logs)

@@ -29,7 +29,7 @@ from stages.storage import ROW_GROUP_ROWS, SpatialIndex, open_parquet
 from stages.tasks import run_tasks
 from stages.tiling.tiles import index_of
 
-_PLACE = ["x", "y", "east", "north"]
+_SAMPLED = ["x", "y", "east", "north", "value"]
 _ROW_BYTES, _COVARIATE_BYTES = 200, 40
 _MOST_TASK_ROWS = 1_500_000
 _WORTH_SHARING = 750_000
@@ -133,13 +133,14 @@ def _search(
     context: Context,
 ) -> Findings:
     source, rows = SourceDescription.of(context.inputs["points"]), sum(file.rows for file in files)
-    samples = (partial(_sample, file.path, sample_stride(rows)) for file in files)
+    samples = (partial(_sample, file, sample_stride(rows)) for file in files)
     sample = pa.concat_tables(run_tasks(context, "sample places", samples)).to_pandas()
     index, findings, strays = index_of(files), Findings(), np.empty(0, np.int64)
     if screen.threshold is not None and len(slips := _slips(index, numbers, sample, context)):
         findings = Findings.park(settled.others(slips), context.scratch / f"strays-{settled.files}")
         strays = slips["point"].to_numpy()
     tiles = tiles_of(source.domain, sample, rows)
+    screen = screen.knowing(sample, tiles)
     row_bytes = _ROW_BYTES + _COVARIATE_BYTES * (
         len(source.covariates) + source.has_standard_errors
     )
@@ -192,10 +193,11 @@ class _Reader:
             yield pa.concat_tables(held)
 
 
-def _sample(path: Path, stride: int) -> pa.Table:
-    with open_parquet(path) as file:
-        table = file.read(_PLACE, use_threads=False)
-    return table.take(np.arange(0, len(table), stride))
+def _sample(stored: StoredFile, stride: int) -> pa.Table:
+    with open_parquet(stored.path) as file:
+        table = file.read(_SAMPLED, use_threads=False)
+    table = table.take(np.arange(0, len(table), stride))
+    return table.append_column("year", pa.array(np.full(len(table), stored.year or 0)))
 
 
 def _around(boxes: Sequence[Box]) -> Box:

@@ -260,3 +260,14 @@ def test_a_later_year_does_not_change_which_earlier_typos_are_used(tmp_path, ear
     assert after.read("screened").query("year <= 2013").equals(before.read("screened"))
     assert ("after 2013 look like gross errors" in after.log) == bool(late)
     assert after.read("suspects").used.any() == (not late)
+
+
+def test_a_centroid_is_found_when_its_district_is_larger_than_a_tile(tmp_path, monkeypatch):
+    monkeypatch.setattr(verdicts, "TILE_ROWS", 400)
+    rng = np.random.default_rng(0)
+    lon, lat = rng.random((2, 4000))
+    price = np.exp(12 + 3 * lon + rng.normal(0, 0.1, 4000))
+    rows = pd.DataFrame({"site": range(4000), "year": 2020, "lon": lon, "lat": lat, "price": price})
+    rows.loc[:99, ["lon", "lat"]] = 0.45
+    made = project(tmp_path, rows, transform="log").run("screen")
+    assert listed(made).reason.to_dict() == dict.fromkeys(range(100), "piled on a centroid")
