@@ -44,7 +44,7 @@ def area_errors(task):
 def point_errors(task):
     """Give the errors of the rows' predictions, their sds, and their law."""
     rows, names = task.rows, list(task.covariates)
-    place = rows.groupby(["x", "y", *names], sort=False).ngroup().to_numpy()
+    place = rows.groupby(["x", "y", *names], sort=False, dropna=False).ngroup().to_numpy()
     places = rows.drop_duplicates(["x", "y", *names])
     found = task.model.predict(places.x, places.y, rows.year, places[names] if names else None)
     entry = np.searchsorted(found.year, rows.year), place

@@ -311,6 +311,43 @@ def whole_region(rng):
     )
 
 
+@simulated(4, "gaps")
+def gaps_in_sales(rng):
+    """A third of the sales lack the floor area, and those are cheaper. The rooms are all known."""
+    rows = panel(rng, 400, 1, 1.5)
+    size = rng.standard_normal(len(rows))
+    gap, rooms = rng.random(len(rows)) < 1 / 3, size + rng.standard_normal(len(rows))
+    rows = rows.assign(size=np.where(gap, np.nan, size), rooms=rooms, value=rows.value + size - gap)
+    model = fitted(rows[~rows.hidden], ["size", "rooms"])
+    yield "complete targets", model, rows[rows.hidden & ~gap], ["size", "rooms"]
+    yield "targets with a gap", model, rows[rows.hidden & gap], ["size", "rooms"]
+
+
+@simulated(2, "gaps")
+def gaps_at_stations(rng):
+    """A fifth of the stations have no height in any year."""
+    rows = panel(rng, 200, 7, 1.5)
+    height = rng.standard_normal(500)[rows.site]
+    rows = rows.assign(height=np.where(rows.site % 5, height, np.nan), value=rows.value + height)
+    last = rows.year == rows.year.max()
+    model = fitted(rows[~rows.hidden & ~last], ["height"])
+    yield "next year", model, rows[~rows.hidden & last], ["height"]
+    yield "hidden sites", model, rows[rows.hidden & ~last], ["height"]
+
+
+@simulated(4, "designs")
+def awkward_design(rng):
+    """Useless covariates: a rate that hardly varies within a year, or as many as there are rows."""
+    rows = panel(rng, 100, 4, 1.5)
+    rate = rng.standard_normal(4)[rows.year - rows.year.min()] + rng.normal(0, 1e-3, len(rows))
+    model, hidden = fitted(rows.assign(rate=rate)[~rows.hidden], ["rate"]), rows.hidden
+    yield "another rate", model, rows.assign(rate=rate + 0.1)[hidden], ["rate"]
+    names = [f"c{number}" for number in range(95)]
+    rows = panel(rng, 100, 1, 1.5).reset_index(drop=True)
+    rows = rows.join(pd.DataFrame(rng.standard_normal((len(rows), 95)), columns=names))
+    yield "95 covariates", fitted(rows[~rows.hidden], names), rows[rows.hidden], names
+
+
 @simulated(2, "covariates")
 def curved_effect(rng):
     """A third of the sites have a history. The covariate stays with its site."""
@@ -322,4 +359,6 @@ def curved_effect(rng):
     model, again = fitted(known, ["size"]), observed(rng, known, 0.3)
     yield "hidden sites", model, rows[rows.hidden], ["size"]
     yield "a site with one value", model, again[again.site >= 400], ["size"]
+    yield "targets with a gap", model, rows[rows.hidden].assign(size=np.nan), ["size"]
+    yield "a code for no data", model, rows[rows.hidden].assign(size=-9999.0), ["size"]
     yield "a site with three", model, again[again.site < 400], ["size"]

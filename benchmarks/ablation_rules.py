@@ -223,6 +223,16 @@ RULES = [
             YearlyMean, "infer", lambda infer, series, year: infer(replace(series, recent=()), year)
         ),
     ),
+    Rule("faint mixes get no effect", "designs", set_to("trend.covariates.FAINT_ROWS", 0.0)),
+    Rule("two rows for each slope", "designs", set_to("trend.covariates.ROWS_PER_SLOPE", 1)),
+    Rule("far values are gaps", "curved-effect", set_to("trend.imputation.FURTHEST", np.inf)),
+    Rule("indicators of gaps", "gaps", set_to("trend.imputation.FEWEST_GAPS", np.inf)),
+    Rule("lasting gaps", "gaps", set_to("trend.imputation.LASTING", 2.0)),
+    Rule(
+        "gaps undo boosting's gain",
+        "curved-effect",
+        set_to("variance.with_boosting_lost", lambda prediction, *_: prediction),
+    ),
     Rule("trees leave the mean alone", "forecast", wrapped(average, "_measure", without_own_fade)),
     Rule(
         "shared shocks count once",

@@ -48,8 +48,7 @@ class InMemoryData:
 
     @cached_property
     def imputation(self) -> Imputation:
-        has_covariates = self.data.covariates.size
-        return Imputation.of(self.sample().covariates) if has_covariates else Imputation()
+        return Imputation.of(self.sample()) if self.data.covariates.size else Imputation()
 
     def summary_without(self, effects: Effects) -> YearlySummary:
         if not effects.slopes:

@@ -96,12 +96,15 @@ class Effects:
     def removed_from(self, data: Observations) -> Observations:
         """Take the effects out of the values, and put the terms in place of the design matrix.
 
-        The part of an effect that a gap leaves unknown becomes that row's own error.
+        The part of an effect that a gap leaves unknown becomes that row's own error. A lasting
+        gap errs the same way every year, so it is left to the site's own effect instead.
         """
         if not self.slopes:
             return data
         completed, precision = self.imputation.complete(data.covariates), data.precision
-        if (unknown := completed.variance_of(np.array(self.slopes))).any():
+        passing = np.array(self.slopes)
+        passing[list(self.imputation.lasting)] = 0.0
+        if (unknown := completed.variance_of(passing)).any():
             precision = precision_of(np.sqrt(1 / precision + unknown))
         value = data.value - self.of(completed.terms)
         return replace(data, value=value, covariates=completed.terms, precision=precision)

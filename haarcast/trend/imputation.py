@@ -14,12 +14,17 @@ import numpy as np
 import pandas as pd
 
 from haarcast.arrays import Bools, Floats, Ints
+from haarcast.observations import Observations
 
 FURTHEST = 10
 """A value counts as a gap if it lies this many times the sample's range outside that range."""
 TOO_FAR = "taken as a gap, being far outside the range that was fitted,"
 FEWEST_GAPS = 20
 """An indicator needs this many rows with a gap, and as many without."""
+_FEWEST_KNOWN = 10
+"""A column that is mostly gaps needs this many values to show its range, or counts as constant."""
+LASTING = 0.8
+"""A covariate stays with its site if its values, and its gaps, agree this well between years."""
 _ROUNDS = 20
 _ROUNDING, _TINY = 1e-14, 1e-100
 """A column is constant if its range is below this share of its values, or is too tiny to square."""
@@ -47,8 +52,8 @@ class Completed(NamedTuple):
 class Imputation:
     """What a sample shows of the columns of a design matrix.
 
-    >>> known = np.linspace([0, 0], [1, 2], 1000)
-    >>> Imputation.of(known).complete(np.array([[0.25, np.nan], [np.nan, np.nan]])).terms.round(2)
+    >>> sample = Observations(*np.zeros((4, 1000)), np.linspace([0, 0], [1, 2], 1000))
+    >>> Imputation.of(sample).complete(np.array([[0.25, np.nan], [np.nan, np.nan]])).terms.round(2)
     array([[0.25, 0.5 ],
            [0.5 , 1.  ]])
     """
@@ -64,15 +69,18 @@ class Imputation:
     """The columns with more than two values, which a category's do not have."""
     indicated: tuple[int, ...] = ()
     """The columns whose gaps have an indicator."""
+    lasting: tuple[int, ...] = ()
+    """The columns that stay with a site and that it lacks in all its years, as a height may."""
 
     @classmethod
-    def of(cls, design: Floats) -> "Imputation":
+    def of(cls, sample: Observations) -> "Imputation":
         """Fit to a sample's design matrix, in which gaps are NaN."""
-        if not design.size:
+        if not (design := sample.covariates).size:
             return cls()
         gaps = np.isnan(design)
         low, high = (np.nan_to_num(end.reduce(design)) for end in (np.fmin, np.fmax))
         varies = high - low > _ROUNDING * np.abs(low) + _TINY
+        varies &= (~gaps).sum(axis=0) >= min(_FEWEST_KNOWN, len(design) / 2)
         high, known = np.where(varies, high, low), ~gaps & varies
         shifted, count = np.where(known, design - low, 0.0), np.maximum(known.sum(axis=0), 1)
         centred = (shifted - (mean := shifted.sum(axis=0) / count)) * known
@@ -86,6 +94,7 @@ class Imputation:
             precision=tuple(map(tuple, precision.tolist())),
             numeric=tuple(np.flatnonzero(((design > low) & (design < high)).any(axis=0)).tolist()),
             indicated=_worth_indicating(gaps),
+            lasting=_lasting_columns(sample, scale) if gaps.any() else (),
         )
 
     @property
@@ -156,3 +165,16 @@ def _worth_indicating(gaps: Bools) -> tuple[int, ...]:
     for column in np.flatnonzero(np.minimum(counts, len(gaps) - counts) >= FEWEST_GAPS).tolist():
         first.setdefault(gaps[:, column].tobytes(), column)
     return tuple(first.values())
+
+
+def _lasting_columns(sample: Observations, scale: Floats) -> tuple[int, ...]:
+    """Choose the columns whose values and gaps both repeat from a site's one year to its next."""
+    rows = sample.select(np.lexsort((sample.value, sample.year, sample.y, sample.x)))
+    again = (np.diff(rows.x) == 0) & (np.diff(rows.y) == 0) & (np.diff(rows.year) != 0)
+    before, after = rows.covariates[:-1][again], rows.covariates[1:][again]
+    both = (np.isnan(before) & np.isnan(after)).sum(axis=0)
+    either = np.isnan(steps := (after - before) / scale).sum(axis=0)
+    is_steady = np.nansum(steps**2, axis=0) <= 2 * (1 - LASTING) * (len(steps) - either)
+    # Sites with two years each give half as many pairs as rows, and sales hardly any.
+    is_usual = 3 * both > np.isnan(rows.covariates).sum(axis=0)
+    return tuple(np.flatnonzero(is_steady & is_usual & (both >= LASTING * either)).tolist())

@@ -76,7 +76,7 @@ class StoredTrainingData:
         covariates = covariates_of(source)
         moments = _yearly_moments(context, years, covariates, None, np.inf)
         rows = as_observations(sample_points(context, _summary(moments, Effects())), covariates)
-        imputation = imputation or Imputation.of(rows.covariates)
+        imputation = imputation or Imputation.of(rows)
         # The weights and the terms come from the sample, which needs the first pass.
         if rows.has_own_errors or rows.covariates.size:
             moments = _yearly_moments(context, years, covariates, imputation, rows.spread())

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from haarcast import Haarcast
+from haarcast.observations import Observations
 from haarcast.trend.imputation import Imputation
 from tests.haarcast.fields import hills
 
@@ -58,7 +59,7 @@ AWKWARD = {
     "gaps": lambda rng, t: [
         t["size"].where(t.x < 0.6),
         (t["size"] + jitter_for(rng, t)).where(t.year != 1),
-        t.y.where(t.index < 3),
+        t.y.where(t.index < rng.integers(8, 20)),
         pd.Series(rng.choice(["a", "b", None], len(t))),
     ],
 }
@@ -115,7 +116,8 @@ def test_gaps_are_filled_as_the_true_normal_law_would():
     design = rng.multivariate_normal([5, 0, -5], C, 8000)
     design[design[:, 1] > 0.3, 0] = np.nan  # The known values alone would give too low a mean.
     design[rng.random(8000) < 0.3, 2] = np.nan
-    completed = Imputation.of(design).complete(np.array([[np.nan, 1, -4]]))
+    sample = Observations(*np.zeros((4, 8000)), design)
+    completed = Imputation.of(sample).complete(np.array([[np.nan, 1, -4]]))
     gain = np.linalg.solve(C[1:, 1:], C[0, 1:])
     assert completed.terms[0] == pytest.approx([5 + gain.sum(), 1, -4, 1, 0], abs=0.15)
     variance = completed.variance_of(np.array([2.0, 7, 7]))
@@ -144,6 +146,20 @@ def test_intervals_hold_with_a_gap_and_stay_narrow_without(where, is_category):
     squares = (((hidden.value - mean) / sd) ** 2).groupby(hidden.gap).mean()
     assert squares.between(0.6, 1.35).all()
     assert np.median(sd[~hidden.gap]) < 0.45 < 0.9 < np.median(sd[hidden.gap]) < 1.3
+
+
+@pytest.mark.parametrize("stays", [True, False])
+def test_a_gap_is_part_of_a_sites_own_effect_only_if_the_covariate_stays_with_it(stays):
+    rng = np.random.default_rng(9)
+    sites = sales(rng, 120)
+    rows = pd.concat(sites.assign(year=year) for year in range(6))
+    rows["size"] = rows["size"] if stays else rng.standard_normal(720)
+    rows["value"] = hills(rows.x, rows.y) + rows["size"] + rng.normal(0, 0.1, 720)
+    rows["size"] = rows["size"].mask(rows.index < 30)
+    last = rows[rows.year == 5]
+    mean, sd = predicted(fitted(rows[rows.year < 5], ["size"]), last, ["size"])
+    assert (last.value - mean)[0 if stays else 30 :].std() < 0.13
+    assert sd[30:].mean() < 0.2
 
 
 def test_rows_with_a_gap_may_have_values_of_their_own_kind():

@@ -125,7 +125,8 @@ def test_a_covariate_moves_the_answer_and_a_redundant_one_has_no_standard_error(
     places, values = panel(4, 200, 1)
     height = np.random.default_rng(0).standard_normal(200)
     table = {"height": height, "same": np.full(200, 7.1)}
-    model = Haarcast().fit(*places.T, values[0] + 3 * height, covariates=table)
+    with pytest.warns(RuntimeWarning, match="cannot separate the effect of same"):
+        model = Haarcast().fit(*places.T, values[0] + 3 * height, covariates=table)
     mean = model.predict([0.5] * 2, [0.5] * 2, covariates={"height": [0, 1], "same": [7.1] * 2})[
         "mean"
     ]

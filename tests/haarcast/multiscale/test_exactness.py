@@ -178,7 +178,7 @@ def test_covariate_effects_are_generalised_least_squares(case, monkeypatch):
         each - same_year @ each / same_year.sum(axis=1, keepdims=True)
         for each in (case.data.covariates, case.data.value[:, None])
     )
-    start = least_squares(case.data, Imputation.of(case.data.covariates))
+    start = least_squares(case.data, Imputation.of(case.data))
     effects = _generalised_least_squares(case.model, case.data, start)
     np.testing.assert_allclose(effects.covariance, np.linalg.inv(X.T @ weight @ X), **EXACT)
     np.testing.assert_allclose(effects.slopes, effects.covariance @ X.T @ weight @ z[:, 0], **EXACT)
