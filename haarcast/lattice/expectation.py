@@ -1,4 +1,4 @@
-"""The periodogram that a model expects, tapered or masked, and the frequencies to compare at."""
+"""The periodogram that a model expects, tapered, mirrored or masked, and its frequencies."""
 
 import math
 from dataclasses import dataclass
@@ -89,7 +89,6 @@ class Tapered:
         self.torus = _Torus(model, shape)
         self.weights = cosine_bell(shape)
         self.frequencies = Frequencies.rectangle(shape)
-        self.drawn_together = 1
 
     def expected(self, theta: Floats, *, gradient: bool = True) -> Floats:
         """For unit variance, on the grid of `rfftn`, followed by its gradient."""
@@ -105,6 +104,56 @@ class Tapered:
         """Periodograms under the model: those of white noise, times the spectrum."""
         noise = normals((count, *self.weights.shape), rng)
         return np.asarray(self.periodograms(noise) * self.expected(theta)[0])
+
+
+class _CosineFrequencies(Frequencies):
+    """Frequencies whose `positions` are in the flattened cosine transform."""
+
+    @property
+    def radians(self) -> Floats:
+        steps = np.unravel_index(self.positions, self.shape)
+        return np.asarray(np.pi * np.column_stack(steps) / self.shape)
+
+
+class Mirrored:
+    """A complete lattice, mirrored at its edges in place of a taper: its cosine transform.
+
+    Mirroring leaves no jump at the edges, so the coefficients are nearly independent and every
+    cell keeps its weight. Each is real, and so holds half of what a Fourier coefficient does.
+    """
+
+    def __init__(self, model: Model, shape: Shape) -> None:
+        self.torus = _Torus(model, tuple(2 * n for n in shape))
+        self.weights = np.ones(shape)
+        self.frequencies: Frequencies = _CosineFrequencies(shape, np.arange(1, math.prod(shape)))
+        self._axes = tuple(range(1, len(shape) + 1))
+
+    def expected(self, theta: Floats, *, gradient: bool = True) -> Floats:
+        """Give each coefficient's exact variance for a unit variance, followed by its gradient."""
+        spectra = self.torus.spectrum(theta)[: None if gradient else 1]
+        expected = fft.irfftn(spectra, self.torus.shape, self._axes)
+        for axis in self._axes:
+            expected = np.moveaxis(_cosine_variances(np.moveaxis(expected, axis, -1)), -1, axis)
+        expected[0] = np.maximum(expected[0], 1e-13 * expected[0].max())
+        return np.asarray(expected)
+
+    def periodograms(self, lattices: Floats | Singles) -> Floats:
+        """Square the cosine coefficients of a batch. Only the first holds the mean."""
+        return np.asarray(fft.dctn(lattices, axes=self._axes, norm="ortho") ** 2)
+
+
+def _cosine_variances(covariances: Floats) -> Floats:
+    """Turn even covariances on a circle of 2n lags into the variances of n cosine coefficients.
+
+    At w = pi k / n, lag h has the weight ((n - |h|) cos(w h) - sin(w |h|) / sin(w)) / n. The
+    second term is absent for k = 0.
+    """
+    n = covariances.shape[-1] // 2
+    lags = np.arange(n)
+    both_signs = covariances[..., :n] * np.where(lags, 2, 1) / n
+    variances = fft.rfft(both_signs * (n - lags), 2 * n).real[..., :n]
+    variances[..., 1:] += fft.rfft(both_signs, 2 * n).imag[..., 1:n] / np.sin(np.pi * lags[1:] / n)
+    return np.asarray(variances)
 
 
 class Masked:

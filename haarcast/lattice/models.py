@@ -140,6 +140,16 @@ class Model:
     def names(self) -> list[str]:
         return [name for factor in self.factors for name in factor.terms]
 
+    @property
+    def is_mirror_symmetric(self) -> bool:
+        """Whether reversing any one axis leaves every term as it is."""
+        terms = (np.array(lags) for factor in self.factors for lags in factor.terms.values())
+        return all(
+            sorted((lags * signs).tolist()) == sorted(lags.tolist())
+            for lags in terms
+            for signs in 1 - 2 * np.eye(lags.shape[1], dtype=int)
+        )
+
     def waves(self, radians: Floats) -> list[Waves]:
         """What `spectrum` needs of the frequencies, which have shape (frequencies, axes)."""
         return [factor.waves(radians) for factor in self.factors]

@@ -8,6 +8,7 @@ import numpy as np
 
 from haarcast.arrays import Floats, Ints
 from haarcast.lattice.battery import TESTS, Battery, Departure
+from haarcast.lattice.expectation import Mirrored
 from haarcast.lattice.models import Model
 from haarcast.lattice.noise import normals
 from haarcast.lattice.whittle import DRAWS, WhittleFit, fit_whittle
@@ -23,7 +24,7 @@ class Diagnosis:
     Attributes
     ----------
     estimates : list of Estimate
-        The variance, then each coefficient.
+        The variance, then each coefficient, from `WhittleFit.efficient`.
     statistics, p_values : dict of str to float
         By test. A p-value is at least 1 / (draws + 1).
 
@@ -51,6 +52,8 @@ class Specification:
     @classmethod
     def of(cls, fit: WhittleFit, departure: Departure | None = None) -> "Specification":
         """That the lattice comes from the fitted model."""
+        if isinstance(fit.sampling, Mirrored):
+            raise ValueError("the tests need the fit that `fit_whittle` gives, with its taper")
         return cls(fit, Battery.of(fit, departure), partial(fit.sampling.simulate, fit.theta))
 
     @classmethod
@@ -86,7 +89,7 @@ class Specification:
         observed = self.statistics
         as_large = (np.abs(null) >= np.abs(observed) * (1 - 1e-9)).sum(axis=0)
         return Diagnosis(
-            self.fit.estimates(shifts),
+            self.fit.efficient().estimates(shifts),
             dict(zip(TESTS, observed.tolist(), strict=True)),
             dict(zip(TESTS, ((1 + as_large) / (1 + len(null))).tolist(), strict=True)),
         )

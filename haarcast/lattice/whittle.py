@@ -1,4 +1,4 @@
-"""Whittle fits: tapered on a complete lattice, debiased where cells are empty."""
+"""Whittle fits: tapered or mirrored on a complete lattice, and debiased where cells are empty."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -8,11 +8,13 @@ import numpy as np
 from scipy import fft
 
 from haarcast.arrays import Bools, Floats
-from haarcast.lattice.expectation import Frequencies, Masked, Tapered
+from haarcast.lattice.expectation import Frequencies, Masked, Mirrored, Tapered
 from haarcast.lattice.field import Field, UnsuitableLatticeError
 from haarcast.lattice.models import SEARCH_LIMIT, Model
 from haarcast.lattice.spectra import taper_factor
 from haarcast.optimisation import Estimate, minimise
+
+Sampling = Tapered | Mirrored | Masked
 
 DRAWS = 199
 _LEAST_CELLS = 30
@@ -36,7 +38,7 @@ class WhittleFit:
         Of the standardised lattice, on the grid of `rfftn`, as a batch of one.
     field : Field
         The standardised lattice.
-    sampling : Tapered or Masked
+    sampling : Tapered, Mirrored or Masked
         How the cells are weighted, and so what periodogram the model expects.
 
     Examples
@@ -47,7 +49,7 @@ class WhittleFit:
     """
 
     field: Field
-    sampling: Tapered | Masked
+    sampling: Sampling
     theta: Floats
     at_bound: Bools
 
@@ -63,6 +65,17 @@ class WhittleFit:
         ratios = frequencies.pick(self.periodogram) / self.expected_at(frequencies)[0]
         return float(ratios.mean()) * self.field.sd**2
 
+    def efficient(self) -> "WhittleFit":
+        """Fit the model again without the taper, which the tests need and the estimates do not.
+
+        The new fit compares the lattice's cosine transform with its exact variances. That cannot
+        tell a lag from its mirror image, so a model that does keeps its tapered fit.
+        """
+        model = self.sampling.torus.model
+        if not (isinstance(self.sampling, Tapered) and model.is_mirror_symmetric):
+            return self
+        return _fitted(self.field, Mirrored(model, self.field.values.shape))
+
     def expected_at(self, frequencies: Frequencies) -> tuple[Floats, Floats]:
         """The expected periodogram for unit variance; and 1 beside its logarithm's gradient."""
         expected = frequencies.pick(self._expected)
@@ -74,7 +87,7 @@ class WhittleFit:
 
     def chunks(self, draws: int) -> Iterator[int]:
         """Counts of draws that are small enough to stay in the processor's cache."""
-        together = self.sampling.drawn_together
+        together = self.sampling.drawn_together if isinstance(self.sampling, Masked) else 1
         most = max(1, _CELLS_AT_ONCE // self.field.values.size // together) * together
         return (min(most, draws - done) for done in range(0, draws, most))
 
@@ -126,6 +139,8 @@ class WhittleFit:
             return np.full(design.shape[1], np.nan)
         if isinstance(self.sampling, Tapered):
             return taper_factor(self.sampling.weights) * np.diag(np.linalg.inv(design.T @ design))
+        if isinstance(self.sampling, Mirrored):
+            return np.asarray(2 * np.diag(np.linalg.inv(design.T @ design)))
         if shifts is None:
             rng = np.random.default_rng(0)
             draws = (self.sampling.simulate(self.theta, count, rng) for count in self.chunks(DRAWS))
@@ -183,15 +198,21 @@ def fit_whittle(
     _check_suitable(field.observed, len(model.names))
     masked = debiased or not field.complete
     sampling = Masked(model, field.observed) if masked else Tapered(model, field.values.shape)
-    if theta is None and model.factors:
-        free = _search(
-            sampling, sampling.frequencies.pick(sampling.periodograms(field.values[None]))[0]
-        )
-        return WhittleFit(field, sampling, model.parameters(free)[0], model.at_bound(free))
-    theta = np.zeros(0) if theta is None else np.asarray(theta, np.float64)
+    if theta is None:
+        return _fitted(field, sampling)
+    theta = np.asarray(theta, np.float64)
     if theta.shape != (len(model.names),):
         raise ValueError(f"theta needs one value for each of {model.names}")
     return WhittleFit(field, sampling, theta, np.zeros(len(theta), np.bool_))
+
+
+def _fitted(field: Field, sampling: Sampling) -> WhittleFit:
+    model = sampling.torus.model
+    if not model.factors:
+        return WhittleFit(field, sampling, np.zeros(0), np.zeros(0, np.bool_))
+    observed = sampling.frequencies.pick(sampling.periodograms(field.values[None]))[0]
+    free = _search(sampling, observed)
+    return WhittleFit(field, sampling, model.parameters(free)[0], model.at_bound(free))
 
 
 def _check_suitable(observed: Bools, parameters: int) -> None:
@@ -208,7 +229,7 @@ def _check_suitable(observed: Bools, parameters: int) -> None:
         )
 
 
-def _search(sampling: Tapered | Masked, observed: Floats) -> Floats:
+def _search(sampling: Sampling, observed: Floats) -> Floats:
     """The free coordinates that minimise the deviance."""
     if observed.mean() < 1e-20:
         raise UnsuitableLatticeError("its values do not vary at the frequencies that are fitted")
@@ -226,7 +247,7 @@ def _search(sampling: Tapered | Masked, observed: Floats) -> Floats:
 
 
 def _deviance(
-    sampling: Tapered | Masked, observed: Floats, free: Floats, *, gradient: bool = True
+    sampling: Sampling, observed: Floats, free: Floats, *, gradient: bool = True
 ) -> tuple[float, Floats]:
     """With the variance profiled out, and its gradient.
 

@@ -87,10 +87,13 @@ def test_workers_change_nothing(tmp_path):
     assert "Of 2 years, the data reject white_noise in" in one.log
 
 
-def test_the_wheat_plots_reject_white_noise(tmp_path):
+def test_the_wheat_plots_reject_white_noise_and_give_the_exact_likelihoods_car(tmp_path):
     plots = pd.read_csv(shared_file("mercer_hall_wheat.csv"))
     grain = plots.pivot_table("grain", "row", "col").to_numpy()[::-1]
-    tests = planar(tmp_path, grain[None]).run("diagnose").read("tests")
-    white = tests.query("subject == 'data' and model == 'white_noise'")
+    project = planar(tmp_path, grain[None], by_axis=True)
+    car = project.run("diagnose").read("whittle_fits").query("model == 'car'")[1:]
+    assert car.estimate.tolist() == pytest.approx([0.364, 0.114], abs=0.01)
+    assert car.standard_error.between(0.015, 0.03).all()
+    white = project.read("tests").query("subject == 'data' and model == 'white_noise'")
     assert len(white) == 5
     assert (white.p_value <= 0.05).all()

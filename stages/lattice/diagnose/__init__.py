@@ -25,7 +25,7 @@ WHITTLE_FITS = Dataset(
         Column(
             "parameter", "variance, or a coefficient: ar, ma, car or exp, by axis with _x or _y"
         ),
-        Column("estimate", "The Whittle estimate; a variance is in the value's units squared"),
+        Column("estimate", "Whittle's, untapered; a variance is in the value's units squared"),
         Column("standard_error", "Null if the fit is at a bound or not identified"),
         Column("at_bound", "Whether the coefficient is at the edge of its range"),
     ),

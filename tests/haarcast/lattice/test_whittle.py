@@ -3,7 +3,7 @@ import pytest
 from scipy import fft, signal
 from scipy.optimize import approx_fprime
 
-from haarcast.lattice.expectation import Frequencies, Masked
+from haarcast.lattice.expectation import Frequencies, Masked, Mirrored
 from haarcast.lattice.field import UnsuitableLatticeError
 from haarcast.lattice.models import Factor, Model
 from haarcast.lattice.whittle import fit_whittle
@@ -45,6 +45,35 @@ def test_no_masked_fit_is_less_likely_than_the_truth(name):
 def test_the_sar_standard_error_is_the_known_one():
     fit = fit_whittle(field("sar", 64), "sar", theta=[0.2])
     assert fit.estimates()[1].standard_error == pytest.approx(0.0056, abs=5e-5)
+
+
+@pytest.mark.parametrize("name", ["sar", "car"])
+def test_efficient_estimates_are_closer_to_the_truth_and_know_their_error(name):
+    fits = [fit_whittle(field(name, 24, seed), name) for seed in range(80)]
+    tapered, efficient = (
+        np.array([[(e.value, e.standard_error) for e in fit.estimates()] for fit in each])
+        for each in (fits, [fit.efficient() for fit in fits])
+    )
+    errors = [np.sqrt(((each[..., 0] - [4, 0.2]) ** 2).mean(0)) for each in (tapered, efficient)]
+    assert (errors[1] < 0.7 * errors[0]).all()
+    assert np.nanmean(efficient[..., 1], axis=0) == pytest.approx(errors[1], rel=0.2)
+
+
+@pytest.mark.parametrize("shape", [(9,), (5, 6), (3, 4, 5)])
+def test_the_cosine_variances_match_dense_algebra(shape):
+    theta, cells = np.array([0.45 / len(shape)]), np.argwhere(np.ones(shape))
+    angles = np.meshgrid(*(2 * np.pi * fft.fftfreq(2 * n) for n in shape), indexing="ij")
+    gamma = fft.ifftn(1 / (1 - 2 * theta * np.cos(angles).sum(axis=0))).real
+    units = np.eye(len(cells)).reshape(-1, *shape)
+    waves = fft.dctn(units, axes=range(1, units.ndim), norm="ortho").reshape(len(cells), -1)
+    dense = np.diag(waves.T @ gamma[tuple((cells[:, None] - cells).T)] @ waves)
+    found = Mirrored(Model.named("car", len(shape)), shape).expected(theta)[0]
+    assert found.ravel() == pytest.approx(dense)
+
+
+def test_a_model_that_a_mirror_would_change_keeps_its_taper():
+    fit = fit_whittle(field("sar", 16), Model((Factor("ar", {"diagonal": [[1, 1], [-1, -1]]}),)))
+    assert fit.efficient() is fit
 
 
 def test_heavy_tails_widen_the_error_of_the_variance():
