@@ -9,6 +9,9 @@ LAST_YEAR = 9999
 STANDARD_ERROR, ORIGINAL_ERROR = "standard_error", "original_standard_error"
 """A row's own error on the model's scale and in the source's units, where the source states one."""
 
+FINGERPRINT, REPLICATE = "_fingerprint", "_replicate"
+"""What tells equal rows apart, in `readings` and in `points`. No covariate can have these names."""
+
 POSITION = (
     Column("x", "First coordinate, in the source's system", "coordinate"),
     Column("y", "Second coordinate, in the source's system", "coordinate"),

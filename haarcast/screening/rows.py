@@ -8,6 +8,7 @@ import numpy as np
 from haarcast._kernels.compiling import kernel
 from haarcast.arrays import Bools, Floats, Ints
 from haarcast.sampling import uniform_hash
+from haarcast.screening.copies import find_copies
 
 FIRST, AMBIGUOUS = -1, -2
 """In place of an earlier row: there is none, or either year has several for the site."""
@@ -35,6 +36,8 @@ class SiteRows:
     """If the values are yearly returns, the level that each leads to, in the same units."""
     standard_error: Floats | None = None
     """Each value's own measurement error, if the rows state one."""
+    replicate: Ints | None = None
+    """Differs between rows that are equal in all the above, but not in their source."""
 
     def __len__(self) -> int:
         return len(self.value)
@@ -49,21 +52,15 @@ class SiteRows:
         return _repeats(self.x, self.y, self.year)
 
     def copies(self) -> tuple[Bools, Ints]:
-        """Tell which rows are copies, and how many equal rows come before each.
-
-        The multiplicities in a site's year are divided by their greatest common divisor. That
-        undoes a file read twice, and leaves honest ties among many readings.
-        """
+        """Tell which rows are copies, and how many equal rows come before each."""
         same_site = self.repeats_place() & _repeats(self.site)
         if not same_site.any():
             return same_site, np.zeros(len(self), np.int64)
-        errors = () if self.standard_error is None else (self.standard_error,)
-        same = same_site & _repeats(self.value, self.censored, *self.covariates.T, *errors)
-        starts, run = np.flatnonzero(~same), np.cumsum(~same) - 1
-        sizes, opens_site = np.diff(starts, append=len(self)), ~same_site[starts]
-        divisor = np.gcd.reduceat(sizes, np.flatnonzero(opens_site))[np.cumsum(opens_site) - 1]
-        rank = np.arange(len(self)) - starts[run]
-        return rank >= (sizes // divisor)[run], rank
+        given = (each for each in (self.standard_error, self.replicate) if each is not None)
+        # Bits are compared, so that two gaps in a covariate are equal.
+        covariates = (np.asarray(each + 0.0).view(np.int64) for each in self.covariates.T)
+        same = same_site & _repeats(self.value, self.censored, *covariates, *given)
+        return find_copies(self.year, self.value, same_site, same)
 
     def mixed_order(self) -> Ints:
         """Give an order that shuffles the rows at each place.

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from stages.columns import ORIGINAL_ERROR, STANDARD_ERROR
+from stages.columns import FINGERPRINT, ORIGINAL_ERROR, REPLICATE, STANDARD_ERROR
 from stages.contract import Attrs, Column, Context, Dataset, Stage
 from stages.ingest.source import Source
 from stages.readers.paths import companions, find_files
@@ -13,6 +13,7 @@ _Y = Column("y", "Second coordinate, as in the source", "coordinate")
 _ORIGINAL = Column("original", "The value before the transform")
 _CENSORED = Column("censored", "-1 if the true value is below this one, 1 if above, 0 if exact")
 _ORIGINAL_ERROR = Column(ORIGINAL_ERROR, "The row's own error before the transform, if given")
+_FINGERPRINT = Column(FINGERPRINT, "A hash of the row's full date and its other measurements")
 _FILE = Column("file", "The source file, relative to the catalog")
 _LINE = Column("line", "The row's line in a text file or sheet, or else its number, from 1")
 
@@ -30,6 +31,9 @@ POINTS = Dataset(
         _CENSORED,
         Column(STANDARD_ERROR, "The row's own error after the transform, if given", "value"),
         _ORIGINAL_ERROR,
+        Column(
+            REPLICATE, "From 0, numbers a site's equal values whose source rows differ otherwise"
+        ),
     ),
 )
 REJECTED = Dataset(
@@ -45,7 +49,7 @@ REJECTED = Dataset(
 READINGS = Dataset(
     "readings",
     "Checked rows before the transform, kept so that no file is parsed twice",
-    (_SITE, _X, _Y, _ORIGINAL, _CENSORED, _ORIGINAL_ERROR, _FILE, _LINE),
+    (_SITE, _X, _Y, _ORIGINAL, _CENSORED, _ORIGINAL_ERROR, _FINGERPRINT, _FILE, _LINE),
 )
 
 

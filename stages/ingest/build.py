@@ -8,11 +8,12 @@ import pyarrow as pa
 
 from haarcast.quadtree.domain import Domain
 from stages import rejections
+from stages.columns import REPLICATE
 from stages.contract import Attrs, Context
 from stages.facts.source import ColumnNames, CovariateFacts, SourceDescription
 from stages.ingest.bulk import Bulk
 from stages.ingest.facts import SourceFacts, YearFacts
-from stages.ingest.notices import give_notices
+from stages.ingest.notices import doubt_years, give_notices
 from stages.ingest.opening import SourceFiles, settled
 from stages.ingest.readings import Readings, gather_readings, write_readings
 from stages.ingest.refusals import require_points, require_sound_readings
@@ -25,7 +26,7 @@ from stages.scratch.sorting import KEY, SortJob, write_sorted
 from stages.storage import write_table
 from stages.tasks import key_of
 
-_ROW_BYTES = 112
+_ROW_BYTES = 128
 _COVARIATE_BYTES = 24
 
 
@@ -47,7 +48,9 @@ def build_points(source: Source, context: Context) -> Attrs:
         sites = follow_ids(readings, bulk.projection, batch_rows, context)
         for notice in sites.moves.notices(source.columns.site, source.transformation.is_change):
             context.notice(notice)
-    transformer = Transformer(source, bulk, batch_rows, spellings, sites.ids_move)
+    transformer = Transformer(
+        source, bulk, batch_rows, spellings, sites.ids_move, readings.totals.has_fingerprints
+    )
     build = _Ingestion(context, readings, sites, before, transformer)
     recorded = build.gather_years()
     totals = _total(recorded.years.values())
@@ -56,10 +59,13 @@ def build_points(source: Source, context: Context) -> Attrs:
     write_readings(readings, context)
     build.write(recorded, described.domain)
     give_notices(context, source, system, readings, totals)
+    warnings = doubt_years(source, readings.totals)
+    for warning in warnings:
+        context.notice(warning)
     return {
         "points": described.as_attrs(),
         "rejected": {},
-        "readings": recorded.model_dump(mode="json"),
+        "readings": recorded.model_copy(update={"warnings": warnings}).model_dump(mode="json"),
     }
 
 
@@ -123,7 +129,7 @@ class _Ingestion:
         others = (*source.covariates, source.censored_column, *source.error_columns)
         return SortJob(
             shares=[partial(_keyed_points, chunks, domain) for chunks in batches],
-            ties=("east", "north", "site", "original", "x", "y", *others),
+            ties=("east", "north", "site", "original", "x", "y", *others, REPLICATE),
             file=partial(self.context.destination("points").file, year=year),
             finish=partial(self.context.finish_year, "points", year),
         )

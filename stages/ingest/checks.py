@@ -9,14 +9,17 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from stages.columns import ORIGINAL_ERROR
+from stages.columns import FINGERPRINT, ORIGINAL_ERROR
 from stages.ingest.bulk import count_blocks
 from stages.ingest.facts import MOST_NEGATIVES, FileFacts
 from stages.ingest.mixtures import Mixture, place_hashes
+from stages.ingest.seasons import MonthCounts, count_months
 from stages.ingest.selection import Matches, is_outside, rows_where
 from stages.ingest.source import Source
+from stages.ingest.unit_changes import sample_values
 from stages.ingest.wide import column_years
 from stages.parsing.cells import Floats, Mask, as_labels, quoted
+from stages.parsing.months import read_months
 from stages.parsing.notation import CellReader, Census, Notation
 from stages.parsing.rows import Broken, RowChecker
 from stages.parsing.swaps import sample_by_year
@@ -67,6 +70,7 @@ class Rules:
             columns[name] = (
                 checker.categories(name) if name in self.categorical else checker.covariate(name)
             )
+        columns[FINGERPRINT] = batch.cells[FINGERPRINT]
         columns |= {"file": pa.repeat(self.file, len(years)), "line": batch.lines}
         readings = pa.table(columns)
         readings = readings if checker.passed.all() else readings.filter(checker.passed)
@@ -77,6 +81,9 @@ class Rules:
         x, y, sides = (readings[n].to_numpy() for n in ("x", "y", self.source.censored_column))
         facts.blocks = count_blocks(x, y, self.system)
         facts.places = sample_by_year(x, y, kept_years)
+        facts.values = sample_values(x, y, kept_years, readings["original"].to_numpy())
+        facts.months = self._months(checker, kept_years)
+        facts.has_fingerprints = bool(readings[FINGERPRINT].to_numpy().any())
         facts.censored = Counter(sides[sides != 0].tolist())
         for name in (
             name for name in self.source.covariates if name not in self.source.categorical
@@ -122,6 +129,14 @@ class Rules:
         )
         checker.reject((years < first) | (years > last), OUTSIDE_YEARS, name)
         return years
+
+    def _months(self, checker: RowChecker, years: NDArray[np.uint16]) -> MonthCounts:
+        if not (name := self.source.columns.year) or not len(years):
+            return {}
+        dates, mark = checker.batch.cells[name], checker.batch.decimals.mark(name)
+        return count_months(
+            years, read_months(dates.filter(checker.passed), mark, self.notation.dates)
+        )
 
     def _measurements(self, checker: RowChecker) -> dict[str, pa.Array | Floats]:
         names, transform = self.source.columns, self.source.transformation
@@ -210,7 +225,9 @@ def by_year(batch: Batch, rules: Rules) -> Iterator[tuple[Batch, Rules]]:
         filled = ~CellReader(batch, rules.notation, source.missing).values(name)[0].missing
         columns = source.columns.in_year(digits)
         of_year = source.model_copy(update={"columns": columns})
-        cells = batch.cells.select([*of_year.column_names, *rules.watched]).filter(filled)
+        cells = batch.cells.select([*of_year.column_names, *rules.watched, FINGERPRINT]).filter(
+            filled
+        )
         yield (
             replace(batch, cells=cells, lines=batch.lines[filled], ragged=ragged),
             replace(rules, source=of_year, year_in_name=years[name]),

@@ -10,7 +10,9 @@ from stages.contract import InputError
 from stages.facts.readings import ReadingFacts
 from stages.ingest.bulk import Block
 from stages.ingest.mixtures import Mixture
+from stages.ingest.seasons import MonthCounts
 from stages.ingest.selection import Matches
+from stages.ingest.unit_changes import ValueSample, pooled_values
 from stages.parsing.cells import category_key
 from stages.parsing.swaps import PlaceSample, pooled
 from stages.projection import Extent, enclosing
@@ -40,6 +42,11 @@ class FileFacts:
     blocks: dict[int, Block] = field(default_factory=dict)
     places: dict[int, PlaceSample] = field(default_factory=dict)
     """A few of each year's."""
+    values: dict[int, ValueSample] = field(default_factory=dict)
+    """Those at a few places in each year."""
+    months: MonthCounts = field(default_factory=dict)
+    has_fingerprints: bool = False
+    """Whether the rows hold anything beyond the model's columns that may tell them apart."""
     censored: Counter[int] = field(default_factory=Counter)
     """The values below (-1) and above (1) a limit."""
     words_over_numbers: Counter[str] = field(default_factory=Counter)
@@ -99,6 +106,11 @@ class FileFacts:
         self.censored.update(later.censored)
         for year, sample in later.places.items():
             self.places[year] = pooled([self.places.get(year, []), sample])
+        for year, values in later.values.items():
+            self.values[year] = pooled_values([self.values.get(year, []), values])
+        for order, months in later.months.items():
+            self.months.setdefault(order, Counter()).update(months)
+        self.has_fingerprints |= later.has_fingerprints
         for key, block in later.blocks.items():
             self.blocks[key] = self.blocks[key] + block if key in self.blocks else block
 

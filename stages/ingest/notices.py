@@ -6,7 +6,9 @@ from stages import rejections
 from stages.contract import Context
 from stages.ingest.facts import MOST_NEGATIVES, SITES_NAMED, FileFacts, YearFacts, all_reasons
 from stages.ingest.readings import Readings
+from stages.ingest.seasons import describe_uneven_years, uneven_years
 from stages.ingest.source import Source
+from stages.ingest.unit_changes import doubt_units
 from stages.parsing.codes import is_like_a_code
 from stages.projection import System
 
@@ -40,6 +42,13 @@ def give_notices(
             f"'{source.columns.x}' is not read as a longitude. If it is one, set source.crs to "
             "EPSG:4326, or distances will be wrong."
         )
+
+
+def doubt_years(source: Source, files: FileFacts) -> list[str]:
+    """Give the warnings about years that may not be comparable with the others."""
+    uneven = uneven_years(files.months)
+    months = [describe_uneven_years(uneven, source.columns.year or "")] if uneven else []
+    return [*doubt_units(files.values, uneven, source.columns.quantity), *months]
 
 
 def _tell_readings(context: Context, source: Source, readings: Readings) -> None:

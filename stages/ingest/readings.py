@@ -8,13 +8,14 @@ from pathlib import Path
 from stages.contract import Context, InputError, Stored
 from stages.ingest.checks import Rules, by_year
 from stages.ingest.facts import FileFacts, SourceFacts
+from stages.ingest.fingerprints import with_fingerprints
 from stages.ingest.opening import SourceFiles, open_source
 from stages.ingest.pooling import watched_columns
 from stages.ingest.source import Source
 from stages.ingest.wide import measured_columns, notes_on_years
 from stages.parsing.notation import Census, Notation
 from stages.projection import System
-from stages.readers.paths import year_in_name
+from stages.readers.paths import suffix_of, year_in_name
 from stages.readers.table import Piece, TableFile
 from stages.scratch.chunks import (
     FILE_ROWS,
@@ -222,6 +223,7 @@ def _open(path: Path, sites: tuple[Path, str] | None, rules: Rules, size: int) -
     watched = [name for name in watched_columns(table.columns, source) if name not in roles]
     names = list(dict.fromkeys([*roles, *source.covariates, *source.where, *watched]))
     table = replace(table, notes=(*table.notes, *notes_on_years(table.columns, source)))
+    table = with_fingerprints(table, suffix_of(path), source)
     return _Opened(replace(rules, watched=tuple(watched)), table, names)
 
 

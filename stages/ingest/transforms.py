@@ -22,7 +22,7 @@ from haarcast.observation.returns import (
     return_errors,
 )
 from haarcast.observations import as_places, distinct
-from stages.columns import ORIGINAL_ERROR, STANDARD_ERROR
+from stages.columns import ORIGINAL_ERROR, REPLICATE, STANDARD_ERROR
 from stages.contract import Context, InputError
 from stages.ingest.bulk import Bulk
 from stages.ingest.facts import SITES_NAMED, YearFacts, checked_categories
@@ -31,6 +31,7 @@ from stages.ingest.source import Source
 from stages.parsing.cells import Floats, Mask, respelled_categories
 from stages.projection import extent_of
 from stages.rejections import no_base, only_a_base, stray_place, two_limits, with_reason
+from stages.replicates import COMPARED, number_replicates
 from stages.scratch.chunks import Chunk, batches_of, count_rows, discard, load, spill, spill_groups
 from stages.sites.listings import id_keys
 from stages.tasks import run_tasks
@@ -86,6 +87,7 @@ class Transformer:
     """For each categorical covariate, the spelling of each category by its key."""
     ids_move: bool
     """Whether the readings come with the places of their sites."""
+    has_fingerprints: bool
 
     def run(self, years: list[int], sites: Sites, context: Context) -> dict[int, YearRows]:
         if self.source.transformation.is_change:
@@ -105,7 +107,12 @@ class Transformer:
     def _shares_in_order(
         self, years: list[int], sites: Sites, context: Context
     ) -> Iterator[_Share]:
-        for year, readings in sites.of_years(years, context).items():
+        by_year = sites.of_years(years, context)
+        if self.has_fingerprints:  # One task must see all the replicates of a site.
+            buckets = self._partition(by_year, context)
+            yield from (_Share(year, chunks) for (year, _), chunks in buckets.items())
+            return
+        for year, readings in by_year.items():
             for chunks in batches_of(readings, self.batch_rows):
                 yield _Share(year, chunks)
 
@@ -136,11 +143,21 @@ class Transformer:
         return buckets
 
     def _levels(self, share: _Share, stem: Path) -> YearRows:
-        rows = load(share.rows)
-        columns = {"value": self.source.transformation.level(rows["original"].to_numpy())}
-        if self.source.error_columns:
-            columns[STANDARD_ERROR] = self._level_errors(rows)
-        return self._sift(share.year, rows, columns, {}, stem)
+        done = YearRows()
+        for number, rows in enumerate(self._with_replicates(share)):
+            columns = {"value": self.source.transformation.level(rows["original"].to_numpy())}
+            if self.source.error_columns:
+                columns[STANDARD_ERROR] = self._level_errors(rows)
+            done.add(self._sift(share.year, rows, columns, {}, Path(f"{stem}-{number}")))
+        return done
+
+    def _with_replicates(self, share: _Share) -> Iterator[pa.Table]:
+        """Give the share's rows in batches, each row with its number among its replicates."""
+        replicates = np.zeros(count_rows(share.rows), np.int64)
+        if self.has_fingerprints and len(replicates):
+            replicates = number_replicates(load(share.rows, COMPARED))
+        for rows, own in self._batches(share.rows, replicates):
+            yield rows.append_column(REPLICATE, pa.array(own))
 
     def _level_errors(self, rows: pa.Table) -> Floats:
         original, error = (rows[name].to_numpy() for name in ("original", ORIGINAL_ERROR))
@@ -163,7 +180,8 @@ class Transformer:
             variances = self._base_variances(share, earlier_sites, count)
         too_early = self.source.years is not None and share.year < self.source.years[0]
         reason = only_a_base(share.year) if too_early else no_base(share.year)
-        for number, (rows, own) in enumerate(self._batches(share.rows, sites)):
+        for number, rows in enumerate(self._with_replicates(share)):
+            own = sites[number * self.batch_rows :][: len(rows)]
             base = sums.of_sites(own)
             values = log_returns(rows["original"].to_numpy(), base)
             sides, is_open = return_bounds(rows[censored].to_numpy(), base)
@@ -175,10 +193,10 @@ class Transformer:
         return done
 
     def _batches(
-        self, chunks: Sequence[Chunk], sites: Ints, columns: Sequence[str] | None = None
+        self, chunks: Sequence[Chunk], labels: Ints, columns: Sequence[str] | None = None
     ) -> Iterator[tuple[pa.Table, Ints]]:
         for number, some in enumerate(batches_of(chunks, self.batch_rows)):
-            yield load(some, columns), sites[number * self.batch_rows :][: self.batch_rows]
+            yield load(some, columns), labels[number * self.batch_rows :][: self.batch_rows]
 
     def _sift(
         self, year: int, rows: pa.Table, columns: _Transformed, faults: dict[str, Mask], stem: Path
@@ -209,7 +227,7 @@ class Transformer:
         columns = {"site": rows["site"], "x": x, "y": y, "value": rows["value"]}
         columns |= {"original": rows["original"], "east": east, "north": north}
         others = (self.source.censored_column, *self.source.error_columns)
-        columns |= {name: rows[name] for name in others} | covariates
+        columns |= {name: rows[name] for name in (*others, REPLICATE)} | covariates
         facts = YearFacts(len(rows), extent=extent_of(east, north), source_extent=extent_of(x, y))
         facts.has_negatives = bool(rows["original"].to_numpy().min() < 0)
         for name, column in covariates.items():

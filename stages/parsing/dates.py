@@ -85,7 +85,7 @@ class DateCells:
         for spelling in spellings:
             if (rest := np.flatnonzero(np.isnan(years))).size:
                 found = pc.extract_regex(self.text.take(rest), f"(?i)^{spelling}$")
-                years[rest] = _field(found, "year")
+                years[rest] = matched_field(found, "year")
         return years
 
     def in_century(self, years: Floats) -> Floats:
@@ -94,7 +94,7 @@ class DateCells:
     def spans(self) -> Floats:
         """The first of two years that follow each other, as in 2013/14, 2013-2014 or 13/14."""
         found = pc.extract_regex(self.text, _SPAN)
-        first, second = _field(found, "year"), _field(found, "next")
+        first, second = matched_field(found, "year"), matched_field(found, "next")
         follows = (second == first + 1) | (second == (first + 1) % 100)
         return np.where(follows, first, np.nan)
 
@@ -114,7 +114,8 @@ class DateCells:
         return np.where(rest, np.fmin(fiscal, eras), years), told
 
 
-def _field(found: pa.Array, name: str) -> Floats:
+def matched_field(found: pa.Array, name: str) -> Floats:
+    """Give the number in a named group of some matches, with NaN where there was no match."""
     numbers = pc.struct_field(found, name).cast(pa.float64())
     return np.asarray(numbers.to_numpy(zero_copy_only=False))
 
@@ -146,6 +147,8 @@ class Convention:
     """The spans of years that count as evidence for it."""
     counts_time: bool = False
     """Whether it reads every number as time elapsed, so that 2013 is not a year."""
+    months: Callable[[DateCells], Floats] | None = None
+    """Gives the months from 1, where they come from arithmetic and not from the cells' text."""
 
 
 def _year_first(cells: DateCells) -> Floats:
@@ -162,14 +165,26 @@ def _decimal_years(cells: DateCells) -> Floats:
     return np.where((cells.numbers >= 1000) & (cells.numbers < 3000), cells.numbers // 1, np.nan)
 
 
+def _decimal_months(cells: DateCells) -> Floats:
+    """February's 2013.083 is rounded down, so a little is added."""
+    fraction = cells.numbers - _decimal_years(cells)
+    return np.asarray(np.minimum(np.floor(12 * fraction + 0.05) + 1, 12))
+
+
 def _elapsed(meaning: str, origin: str, seconds: float, *likely: tuple[int, int]) -> Convention:
-    def years(cells: DateCells) -> Floats:
+    def months_from_year_0(cells: DateCells) -> Floats:
         known = np.abs(cells.numbers) < 1e11 / seconds
         elapsed = np.floor(np.where(known, cells.numbers, 0) * seconds).astype("timedelta64[s]")
-        since_1970 = (np.datetime64(origin) + elapsed).astype("datetime64[Y]").astype(float)
-        return np.where(known & (since_1970 >= -1970), since_1970 + 1970, np.nan)
+        since_1970 = (np.datetime64(origin) + elapsed).astype("datetime64[M]").astype(float)
+        return np.where(known & (since_1970 >= -12 * 1970), since_1970 + 12 * 1970, np.nan)
 
-    return Convention(meaning, years, likely, counts_time=True)
+    return Convention(
+        meaning,
+        lambda cells: np.floor(months_from_year_0(cells) / 12),
+        likely,
+        counts_time=True,
+        months=lambda cells: months_from_year_0(cells) % 12 + 1,
+    )
 
 
 def _unix(unit: str, seconds: float) -> Convention:
@@ -184,7 +199,9 @@ CONVENTIONS = {
         "fiscal years, each as the first year that it names",
         lambda cells: cells.in_century(cells.spans()),
     ),
-    "decimal": Convention("years with a fraction, which is dropped", _decimal_years),
+    "decimal": Convention(
+        "years with a fraction, which is dropped", _decimal_years, months=_decimal_months
+    ),
     "spreadsheet": _elapsed(
         "spreadsheet day numbers, counted from 1900", "1899-12-30", _DAY_SECONDS, (1927, 2099)
     ),
@@ -220,3 +237,13 @@ def distinct_dates(
     numeric = pc.match_substring_regex(text, r"^[-+]?\d[\d.,eE+]*$").to_numpy(False)
     numbers[numeric] = as_numbers(pa.chunked_array([text.filter(numeric)]), None if typed else mark)
     return DateCells(text, numbers, century_start), pc.index_in(labels, text).to_numpy()
+
+
+def distinct_values(column: pa.ChunkedArray) -> tuple[pa.ChunkedArray, np.ndarray]:
+    """Give the distinct cells of a column of text, numbers or dates, and each row's position."""
+    if pa.types.is_dictionary(column.type):
+        column = column.cast(column.type.value_type)
+    if pa.types.is_null(column.type):
+        column = column.cast(pa.string())
+    coded = column.combine_chunks().dictionary_encode(null_encoding="encode")
+    return pa.chunked_array([coded.dictionary]), coded.indices.to_numpy()

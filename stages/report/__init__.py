@@ -21,7 +21,7 @@ STAGE = Stage(
     inputs=(
         *("points", "rejected", "screened", "suspects", "parameters", "surfaces", "maps"),
         *("forecasts", "forecast_maps", "scores", "lattice", "spectra", "tests", "intervals"),
-        *("area_means", "area_shapes"),
+        *("area_means", "area_shapes", "readings"),
     ),
     outputs=(REPORT,),
     build=_build,

@@ -7,6 +7,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from stages.contract import Context
 from stages.facts.maps import MapFacts
+from stages.facts.readings import ReadingFacts
 from stages.facts.source import read_source
 from stages.models.stored import StoredModel, read_model
 from stages.report import lattice, parts, provenance, validation, words
@@ -33,6 +34,7 @@ def render_page(context: Context) -> str:
             correlogram=lattice.correlogram(context),
             tests=lattice.tests(context),
             rejected=provenance.describe_rejected(context),
+            warnings=ReadingFacts.of(context.inputs["readings"]).warnings,
             suspects=provenance.describe_suspects(context),
             provenance=provenance.describe_origins(context),
             version=version("haarcast"),

@@ -11,14 +11,17 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from haarcast.arrays import Floats
+from haarcast.arrays import Floats, Ints
 from haarcast.observation.transforms import Transform
 from haarcast.observations import as_places, distinct
 from haarcast.sampling import uniform_hash
+from haarcast.screening.copies import find_copies
 from haarcast.screening.faults import REASONS, Fault
+from haarcast.screening.verdicts import PIECE_ROWS
 from stages import rejections
-from stages.columns import censored_in
+from stages.columns import FINGERPRINT, REPLICATE, censored_in
 from stages.contract import Context, StoredFile
+from stages.replicates import COMPARED, number_replicates
 from stages.scratch.chunks import FILE_ROWS, Chunk, batches_of, count_rows, load, task_rows
 from stages.scratch.sorting import SortJob, write_sorted
 from stages.screen.search import Findings
@@ -61,24 +64,22 @@ class SuspectLister:
         fault = Fault.STRAY_YEAR
         return self._listed([rows.assign(year=file.year, _fault=fault, _reason=REASONS[fault])])
 
-    def base_copies(self, year: int, part: int, parts: int) -> pa.Table:
-        """Copies in a year that only serves as the base of returns, for a part of its places."""
+    def base_copies(self, year: int, own: range, parts: int) -> pa.Table:
+        """List the copies in a year that only serves as the base of returns.
+
+        The year's places are divided into `parts`, of which this takes some.
+        """
         seen = []
         for file in self.readings:
             cells = open_parquet(file.path).read(["x", "original"], use_threads=False)
             x, value = (column.to_numpy() for column in cells.columns)
-            seen.append(as_places(x, value)[(uniform_hash(x.view(np.int64)) * parts) // 1 == part])
+            seen.append(as_places(x, value)[np.isin(_part_of(x, parts), own)])
         pair, x, _ = distinct(np.concatenate(seen))
-        if len(x) == len(pair):
-            return self._listed([])
-        rows = self._matching(year, pd.DataFrame({"x": x[np.bincount(pair) > 1]}))
-        equal = rows.groupby([name for name in rows if name not in ("file", "line")])
-        sizes = equal["line"].transform("size")
-        site = rows.groupby(["site", "x", "y"]).ngroup().to_numpy()
-        divisor = np.zeros(len(rows), np.int64)
-        np.gcd.at(divisor, site, sizes.to_numpy())
-        copies = rows[equal.cumcount() >= sizes // divisor[site]]
-        return self._listed([copies.assign(_fault=Fault.COPY, _reason=REASONS[Fault.COPY])])
+        part = _part_of(x, parts)
+        tied = np.unique(part[np.bincount(pair, minlength=len(x)) > 1])
+        copies = (_copies(self._matching(year, pd.DataFrame({"x": x[part == p]}))) for p in tied)
+        reason = {"_fault": Fault.COPY, "_reason": REASONS[Fault.COPY]}
+        return self._listed([rows.assign(**reason) for rows in copies])
 
     def unplaced(self, rejected: StoredFile) -> pa.Table:
         """The rows that `ingest` rejected as stray places."""
@@ -95,11 +96,11 @@ class SuspectLister:
         """Of equal rows, the one that is so many into `points` is as many into `readings`."""
         if found.empty:
             return found
-        rows = self._matching(year, found[["site", "original"]])
+        rows = _with_replicates(self._matching(year, found[["site", "original"]]))
         keys = [name for name in rows if name in found]
         if self.transform.is_change:  # A return is also a bound where its base is a limit.
             keys.remove(censored_in(keys))
-        rows = rows.assign(_rank=rows.groupby(keys).cumcount())
+        rows = rows.assign(_rank=rows.groupby(keys, dropna=False).cumcount())
         rows = rows.merge(found.drop_duplicates([*keys, "_rank"]), on=[*keys, "_rank"])
         return rows.assign(_expected=self._less(rows["original"], rows["_excess"]))
 
@@ -175,8 +176,32 @@ def _base_years(
     years = set(context.inputs["points"].years)
     for year in sorted({each - 1 for each in years} - years - set(stray_years)):
         own = lister.of_years(year)
-        parts = sum(file.rows for file in own.readings) // task_rows(context, _READING_BYTES) + 1
-        yield from (partial(own.base_copies, year, part, parts) for part in range(parts))
+        # The parts come from the data alone, because a part's rows are judged together.
+        parts = sum(file.rows for file in own.readings) // PIECE_ROWS + 1
+        step = max(task_rows(context, _READING_BYTES) // PIECE_ROWS, 1)
+        for first in range(0, parts, step):
+            yield partial(own.base_copies, year, range(first, first + step), parts)
+
+
+def _part_of(x: Floats, parts: int) -> Ints:
+    return (uniform_hash(np.ascontiguousarray(x).view(np.int64)) * parts).astype(np.int64)
+
+
+def _with_replicates(readings: pd.DataFrame) -> pd.DataFrame:
+    """Replace the fingerprints of some readings by the numbers that `points` has for them."""
+    numbers = number_replicates(pa.Table.from_pandas(readings[list(COMPARED)]))
+    return readings.drop(columns=FINGERPRINT).assign(**{REPLICATE: numbers})
+
+
+def _copies(readings: pd.DataFrame) -> pd.DataFrame:
+    """Select the copies among the readings of one year."""
+    rows, site = _with_replicates(readings), ["site", "x", "y"]
+    compared = [*site, "original"]
+    compared += [name for name in rows if name not in (*compared, "file", "line")]
+    rows = rows.sort_values(compared, kind="stable")
+    same_site, same = (rows.duplicated(names).to_numpy() for names in (site, compared))
+    year, value = rows["year"].to_numpy(), rows["original"].to_numpy()
+    return rows[find_copies(year, value, same_site, same)[0]]
 
 
 def _tracings(

@@ -21,7 +21,7 @@ from haarcast.screening.gross_errors import RECORD_REACH
 from haarcast.screening.rows import SiteRows
 from haarcast.screening.strays import MainArea
 from haarcast.screening.verdicts import MARGIN, PIECE_ROWS, Screen, sample_stride, tiles_of
-from stages.columns import STANDARD_ERROR, censored_in
+from stages.columns import REPLICATE, STANDARD_ERROR, censored_in
 from stages.contract import Context, StoredFile
 from stages.facts.source import CovariateFacts, SourceDescription
 from stages.scratch.chunks import FILE_ROWS, Chunk, load, spill_groups
@@ -296,4 +296,5 @@ def _as_rows(table: pa.Table, source: SourceDescription) -> SiteRows:
         tuple(each.is_categorical for each in source.covariates),
         source.transform.level(numbers("original")) if source.transform.is_change else None,
         numbers(STANDARD_ERROR) if source.has_standard_errors else None,
+        numbers(REPLICATE),
     )

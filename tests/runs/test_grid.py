@@ -44,10 +44,10 @@ def test_a_cell_owns_its_west_and_north_edges_exactly(tmp_path):
 
 def test_los_angeles_has_the_published_counts(tmp_path):
     homes = pd.read_csv(shared_file("california_housing.csv"))
-    rows = table(homes.longitude, homes.latitude, homes.median_house_value)
-    project = gridded(tmp_path, rows, shape=[14, 23], bounds=[-118.44, 33.75, -117.75, 34.17])
-    project.configure(screen={"action": "flag"})  # The paper counts every row.
-    counts = project.run("grid").read("lattice")["count"]
+    columns = {"x": "longitude", "y": "latitude", "value": "median_house_value", "year": "year"}
+    box = {"shape": [14, 23], "bounds": [-118.44, 33.75, -117.75, 34.17]}
+    project = gridded(tmp_path, homes.assign(year=1990), columns=columns, **box)
+    counts = project.read("lattice")["count"]
     assert (counts.sum(), (counts == 0).sum()) == (5259, 8)
 
 

@@ -37,7 +37,7 @@ def pandas_returns(rows):
 def test_points_are_the_rows_transformed(project, name, transform, function):
     rows = by_site(panel())
     points = by_site(project.put(name, rows).ingest(transform=transform).read())
-    assert " ".join(points) == "site x y value original east north censored year"
+    assert " ".join(points) == "site x y value original east north censored _replicate year"
     assert points[["site", "year", "x", "y"]].equals(rows[["site", "year", "x", "y"]])
     assert points.original.equals(rows.price)
     assert points.value.equals(function(rows.price))
