@@ -8,6 +8,7 @@ import sys
 import numpy as np
 import pandas as pd
 
+from haarcast import Haarcast
 from haarcast.quadtree.domain import Domain
 from haarcast.quadtree.tiles import Tile
 from haarcast.screening.rows import SiteRows
@@ -123,8 +124,8 @@ INNOCENT = {
     "Counts with many zeros": (Town.counts, {"log": False}),
 }
 
-if __name__ == "__main__":
-    seeds = range(int(sys.argv[1]) if sys.argv[1:] else 100)
+
+def shares_listed(seeds):
     for name, (make, options) in (WRONG | INNOCENT).items():
         shares, others = [], 0
         for seed in seeds:
@@ -134,3 +135,26 @@ if __name__ == "__main__":
             shares.append(listed[rows.odd].mean())
             others += (~rows.odd[reasons.index]).sum()
         print(f"{name}: {np.mean(shares):.1%} of its rows listed, and {others} ordinary sales")
+
+
+def errors_of_prediction(seeds):
+    """Predict new sales near the flaw, with the screen and without it."""
+    for name in ("A deed for 25 parcels", "60 sales on one centroid"):
+        for screen in ("exclude", "off"):
+            figures = []
+            for seed in seeds:
+                rows = WRONG[name][0](town := Town(seed))
+                middle = rows[rows.odd][["x", "y"]].mean().to_numpy()
+                new = town.sold(middle + town.rng.normal(0, 0.02, (200, 2)), YEARS[-1])
+                model = Haarcast(screen=screen).fit(rows.x, rows.y, np.log(rows.price), rows.year)
+                found = model.predict(new.x, new.y).sel(year=YEARS[-1])
+                error = found["mean"].to_numpy() - np.log(new.price)
+                figures.append([np.sqrt(np.mean(error**2)), float(found["sd"].median())])
+            rmse, sd = np.mean(figures, axis=0)
+            print(f"{name}, screen {screen}: RMSE {rmse:.3f}, sd {sd:.3f}")
+
+
+if __name__ == "__main__":
+    count = int(sys.argv[1]) if sys.argv[1:] else 100
+    shares_listed(range(count))
+    errors_of_prediction(range(min(count, 3)))

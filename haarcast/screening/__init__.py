@@ -1,1 +1,1 @@
-"""Finding rows that would mislead a model: gross errors, copies and strays."""
+"""Finding rows that would mislead a model: gross errors, copies, strays, deeds and piles."""

@@ -23,6 +23,8 @@ _SHARE_OF_THRESHOLD = 3 / 8
 """The tie is evidence too, so a deed need not lie as far out as a gross error."""
 _COMMON = 0.01
 """A value at over this share of the places is a listed price, a count or a limit."""
+_MOST_RUNS = 50
+"""Other rows may cut a deed into this many runs in the stored order."""
 _LASTING_YEARS = 3
 _ROUNDING = 1e-12
 
@@ -129,7 +131,7 @@ def _adjacent_ties(rows: SiteRows, log: Floats) -> pd.DataFrame:
 def _tied_rows(rows: SiteRows, log: Floats) -> Ints:
     """Shortlist the rows, by year and value, whose value is repeated among rows stored together.
 
-    A deed is dear, so the value must also stand well above that of a row further along.
+    To save time, the value must also be uncommon, and well above many of the rows further along.
     """
     repeats = np.zeros(len(rows), np.int8)
     for step in range(1, _CLEAR_PARCELS):
@@ -137,9 +139,12 @@ def _tied_rows(rows: SiteRows, log: Floats) -> Ints:
     seeds = np.flatnonzero(repeats >= _FEWEST_PARCELS - 1)
     if not len(seeds):
         return seeds
+    runs = np.sort(log[np.append(True, log[1:] != log[:-1])])
+    seeds = seeds[_occurrences(log[seeds], runs) <= max(_COMMON * len(rows), _MOST_RUNS)]
     steps = 2 ** np.arange(10)
     along = log[(seeds[:, None] + np.append(steps, -steps)).clip(0, len(rows) - 1)]
-    seeds = seeds[(log[seeds, None] - along > np.log(_LEAST_RATIO)).any(axis=1)]
+    above = log[seeds, None] - along
+    seeds = seeds[5 * (above > np.log(_LEAST_RATIO)).sum(axis=1) > (np.abs(above) > 0).sum(axis=1)]
     tied = np.flatnonzero(np.isin(log, log[seeds]) & (rows.censored == 0))
     tied = tied[np.isin(rows.year[tied] + 1j * log[tied], rows.year[seeds] + 1j * log[seeds])]
     return tied[np.lexsort((log[tied], rows.year[tied]))]
@@ -172,12 +177,15 @@ def _spacing(rows: SiteRows, shown: Ints, own: Ints) -> Floats:
 
 def _is_common(log: Floats, shown: Ints, dear: Ints) -> Bools:
     """Tell which values recur at many other places. The highest needs few, as it may be a cap."""
-    values = np.sort(log[np.setdiff1d(shown, dear)])
-    repeats = np.searchsorted(values, log[dear], "right") - np.searchsorted(values, log[dear])
+    repeats = _occurrences(log[dear], np.sort(log[np.setdiff1d(shown, dear)]))
     is_highest = log[dear] >= np.nanmax(log)
     return np.asarray(
         (repeats >= _FEWEST_PARCELS) & (is_highest | (repeats > _COMMON * len(shown)))
     )
+
+
+def _occurrences(values: Floats, ordered: Floats) -> Ints:
+    return np.searchsorted(ordered, values, "right") - np.searchsorted(ordered, values)
 
 
 def _is_dear_in_other_years(rows: SiteRows, levels: Comparison, shown: Ints, dear: Ints) -> Bools:
