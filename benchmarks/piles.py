@@ -84,11 +84,10 @@ def verdicts(rows, log=True, covariate=False, has_ids=True):
     """Screen some rows as one tile. Gives the reason for each listed row, by its index."""
     domain = Domain.around(0.0, 0.0, 1.0, 1.0)
     codes = domain.codes(rows.x.to_numpy(), rows.y.to_numpy())
-    rows = rows.assign(code=codes).sort_values(["year", "code", "site", "price"])
-    site = rows.groupby("site" if has_ids else ["x", "y"]).ngroup().to_numpy()
+    site = rows.groupby("site" if has_ids else ["x", "y"]).ngroup()
+    rows = rows.assign(code=codes, site=site).sort_values(["year", "code", "site", "price"])
     given = SiteRows(
-        *(rows[name].to_numpy() for name in ("x", "y", "year")),
-        site,
+        *(rows[name].to_numpy() for name in ("x", "y", "year", "site")),
         np.log(rows.price.to_numpy()) if log else rows.price.to_numpy(),
         np.zeros(len(rows), np.int64),
         rows[["size"] * covariate].to_numpy(float),

@@ -65,7 +65,7 @@ def _chance_of_ties(value: Floats, site: Ints, revisited: Bools, divisible: int)
     neighbouring values, as 0 and 1 are, the scale is so coarse that any shared value may recur.
     """
     level, sites = np.unique(value, return_inverse=True)[1], len(revisited)
-    steps = np.where(np.diff(site, prepend=-1) == 0, np.diff(level, prepend=0), -1)
+    steps = np.where(np.diff(site, prepend=-1) == 0, np.abs(np.diff(level, prepend=0)), -1)
     holders = np.bincount(level[steps != 0])[level]
     close = revisited[np.unique(site[steps == 1])].sum()
     near_ties = min(2 * close / (revisited.sum() + _PRIOR_REVISITS + _FEW * divisible), 1.0)
