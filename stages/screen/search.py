@@ -25,6 +25,7 @@ from stages.columns import REPLICATE, STANDARD_ERROR, censored_in
 from stages.contract import Context, StoredFile
 from stages.facts.source import CovariateFacts, SourceDescription
 from stages.scratch.chunks import FILE_ROWS, Chunk, load, spill_groups
+from stages.sites.listings import place_keys, site_numbers
 from stages.storage import ROW_GROUP_ROWS, SpatialIndex, open_parquet
 from stages.tasks import run_tasks
 from stages.tiling.tiles import index_of
@@ -260,8 +261,7 @@ def _judge(
     tiles: Sequence[Tile],
     stem: Path,
 ) -> Findings:
-    unused = {"x", "y"} if source.transform.is_change else {"x", "y", "original"}
-    unused -= {each.name for each in source.covariates}
+    unused = () if source.transform.is_change else ("original",)
     columns = [name for name in reader.index.schema.names if name not in unused]
     findings = Findings()
     # A single tile may be one that could not be split, and so be of any size.
@@ -283,18 +283,19 @@ def _as_rows(table: pa.Table, source: SourceDescription) -> SiteRows:
             column = pc.index_in(column, pa.array(each.categories))
         return np.asarray(column.to_numpy(), np.float64)
 
-    site = table["site"].combine_chunks().dictionary_encode().indices.to_numpy().astype(np.int64)
+    ids = table["site"].combine_chunks().dictionary_encode().indices.to_numpy().astype(np.int64)
     covariates = [covariate(each) for each in source.covariates]
     return SiteRows(
         numbers("east"),
         numbers("north"),
         numbers("year"),
-        site,
+        site_numbers(ids, numbers("east"), numbers("north")),
         numbers("value"),
         numbers(censored_in(table.column_names)),
         np.reshape(covariates, (len(covariates), len(table))).T,
         tuple(each.is_categorical for each in source.covariates),
         source.transform.level(numbers("original")) if source.transform.is_change else None,
         numbers(STANDARD_ERROR) if source.has_standard_errors else None,
-        numbers(REPLICATE),
+        # Rows of one site that list different coordinates are no copies either.
+        numbers(REPLICATE).astype(np.int64) ^ place_keys(numbers("x"), numbers("y")),
     )

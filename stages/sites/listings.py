@@ -14,6 +14,7 @@ import pandas as pd
 import pyarrow as pa
 
 from haarcast.arrays import Floats, Ints
+from haarcast.observations import as_places, distinct
 from haarcast.sampling import uniform_hash
 from stages.contract import Context
 from stages.scratch.chunks import Chunk, load, spill_groups, task_rows
@@ -39,6 +40,19 @@ def place_keys(x: Floats, y: Floats) -> Ints:
     """Hash places to evenly spread numbers."""
     # Adding zero turns -0.0 into 0.0, so that equal places have equal bits.
     return _spread(_spread((x + 0.0).view(np.int64)) ^ (y + 0.0).view(np.int64))
+
+
+def site_numbers(ids: Ints, x: Floats, y: Floats) -> Ints:
+    """Number the sites from 0, given each row's numbered id and the place of its site.
+
+    >>> site_numbers(np.array([0, 1, 0, 0]), np.array([5.0, 5, 9, 5]), np.zeros(4)).tolist()
+    [0, 1, 2, 0]
+    """
+    places, last = as_places(x, y), np.empty(ids.max(initial=0) + 1, np.complex128)
+    last[ids] = places
+    if (last[ids] == places).all():
+        return ids
+    return np.asarray(pd.factorize(distinct(places)[0].astype(np.int64) * len(last) + ids)[0])
 
 
 def bucket_count(rows: int, context: Context) -> int:

@@ -200,6 +200,7 @@ def test_the_report_lists_suspects_as_text(tmp_path):
 @pytest.mark.parametrize("seed", [551, 554, 851])
 def test_suspects_are_used_if_no_year_has_two_places_without_them(tmp_path, seed):
     rows = degenerate_panel(seed)
+    rows["site"] = rows.groupby(["site", "x"]).ngroup()  # Places a hair apart stay apart.
     made = project(tmp_path, rows, columns={n: n for n in rows}, crs=None, transform="none")
     found = listed(made.run("predict"))
     assert "without the suspect rows, so they are used" in made.log
