@@ -28,12 +28,14 @@ Hashes = NDArray[np.uint64]
 _MOST_COLUMNS = 16
 """Reading more would slow a wide file down, and tell few more rows apart."""
 _ID_WORDS = re.compile(
-    "id|ids|key|no|nr|num|number|ref|reference|serial|seq|uuid|guid|unnamed|url|link"
-    "|(f|o|g|u|object|row|record|sale|event|sample|global)id|row(num|names?)|.*(番号|nummer)"
+    "id|ids|key|no|nr|num|number|code|ref|reference|serial|seq|uuid|guid|unnamed|url|link"
+    "|([fogu]|row|.{4,})id|row(num|names?)|.*(番号|nummer)"
     "|file|filename|source|snapshot|batch|version|geometry|geom|wkt"
     "|(creat|updat|modifi|load|download|export|extract|import|retriev|ingest)(e|ed)?"
 )
-_ID_NAMES = re.compile("|index|idx|n|row|line|record|entry|sale|transaction|deed|document|listing")
+_ID_NAMES = re.compile(
+    "index|idx|row|line|record|entry|sale|transaction|deed|document|instrument|listing|parcel|pin"
+)
 _COUNTS = {"of", "rooms", "bedrooms", "floors", "individuals"}
 _CODE = r"^\pL*[-_#{]?[\pL\d]*(\pL[-_/]?\d|\d[-_/]?\pL)[-_/\pL\d}]*$"
 _NAMED_DATE = r"^\d\d?[-/]?\pL{3}[-/]?\d\d(\d\d)?$"

@@ -48,7 +48,10 @@ def test_los_angeles_has_the_published_counts(tmp_path):
     box = {"shape": [14, 23], "bounds": [-118.44, 33.75, -117.75, 34.17]}
     project = gridded(tmp_path, homes.assign(year=1990), columns=columns, **box)
     counts = project.read("lattice")["count"]
-    assert (counts.sum(), (counts == 0).sum()) == (5259, 8)
+    # No block is a copy. One, at $17,500 among others near $250,000, is left out as a gross error.
+    left_out = project.read("suspects").query("33.75 < y <= 34.17 and -118.44 <= x < -117.75")
+    assert left_out[["value", "reason"]].to_numpy().tolist() == [[17500, "gross error"]]
+    assert (counts.sum() + len(left_out), (counts == 0).sum()) == (5259, 8)
 
 
 def test_the_default_holds_every_point_in_cells_square_on_the_ground(tmp_path):

@@ -8,6 +8,7 @@ import shutil
 
 import geopandas
 import numpy as np
+import pandas as pd
 import pytest
 import shapely
 
@@ -142,6 +143,19 @@ def test_a_loss_is_on_the_first_screen(tmp_path):
     assert re.search(r"For forecasts, [^.]* did better than the model", text_of(project, "trust"))
     assert "The intervals are upper bounds" in text_of(project, "areas")
     assert "stages.fit.surfaces does not list rho" in text_of(project, "persistence")
+
+
+def test_a_year_in_other_units_is_doubted_before_the_change_is_given(tmp_path):
+    places = np.random.default_rng(0).random((20, 2))
+    sites = pd.DataFrame(places, columns=["lon", "lat"]).assign(site=range(20))
+    rows = pd.concat(
+        sites.assign(year=year, price=unit * (1 + sites.lon))
+        for year, unit in ((2001, 1000), (2002, 1))
+    )
+    stages = QUICK | {"fit": LIGHT_FIT, "predict": {"map_cells": 100}}
+    summary = text_of(Project(tmp_path, rows, stages, transform="none").run("report"), "summary")
+    assert summary.index("In 2002, price is about 1,000 times smaller") < summary.index("fell by")
+    assert "Nothing wrong" not in summary
 
 
 def test_one_year_of_constant_planar_data_says_why_sections_are_absent(tmp_path):
