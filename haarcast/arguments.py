@@ -1,10 +1,11 @@
 """Checking the arguments of `Haarcast`, and turning them into the arrays that the model takes."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from haarcast.arrays import Bools, Floats, Ints
 from haarcast.calendar import steps_of
@@ -51,20 +52,21 @@ def covariates_in(table: pd.DataFrame) -> list[Covariate]:
         is_number = pd.api.types.is_numeric_dtype(
             known.infer_objects() if column.hasnans else known
         )
-        categories = None if is_number else tuple(sorted(_labels(known).unique()))
+        categories = None if is_number else tuple(sorted(known.astype(str).unique()))
         covariates.append(Covariate(str(name), categories))
     return covariates
 
 
 def design(covariates: Sequence[Covariate], table: pd.DataFrame, rows: int) -> Floats:
     """Make the design matrix of a table, with NaN for its gaps."""
-    table, columns = table.rename(columns=str), {}
+    table = table.rename(columns=str)
+    columns: dict[str, Any] = {}
     for each in covariates:
         if each.name not in table or len(table) != rows:
             raise ValueError(f"the covariate {each.name} needs an entry for each of {rows} rows")
         column = table[each.name]
         if each.categories is not None:
-            columns[each.name] = _labels(column).where(column.notna()).to_numpy()
+            columns[each.name] = _labels(column, each.categories)
             continue
         columns[each.name] = numbers = column.to_numpy(np.float64, na_value=np.nan)
         if (huge := np.abs(numbers) > LARGEST).any():
@@ -87,8 +89,10 @@ def gap_warnings(covariates: Sequence[Covariate], entries: Bools, what: str) -> 
             )
 
 
-def _labels(column: pd.Series) -> pd.Series:
-    """Write categories as text. Whole numbers read the same where a gap has made them floats."""
-    return column.astype(object).map(
-        lambda each: str(int(each) if isinstance(each, float) and each.is_integer() else each)
-    )
+def _labels(column: pd.Series, categories: Sequence[str]) -> NDArray[np.object_]:
+    """Write a column of categories as text, with None for its gaps."""
+    labels, known = np.full(len(column), None), column.dropna().astype(str)
+    if column.dtype.kind == "f":  # A gap turns whole-numbered codes into floats.
+        known = known.where(known.isin(categories), known.str.removesuffix(".0"))
+    labels[column.notna().to_numpy()] = known
+    return labels

@@ -258,7 +258,7 @@ class _Confirmation:
     def _marks_its_category(self, suspect: Ints) -> Bools:
         """Tell which outliers make up half of their category, which then explains them."""
         marks = np.zeros(len(suspect), bool)
-        for column in self.rows.covariates.T[list(self.rows.categorical)].astype(np.int64):
+        for column in self.rows.categories():
             own = column[suspect]
             marks |= 2 * np.bincount(own)[own] >= np.bincount(column)[own]
         return marks

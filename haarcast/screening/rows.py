@@ -9,12 +9,12 @@ from haarcast._kernels.compiling import kernel
 from haarcast.arrays import Bools, Floats, Ints
 from haarcast.sampling import uniform_hash
 from haarcast.screening.copies import find_copies
+from haarcast.screening.effects import linear_effects
 
 FIRST, AMBIGUOUS = -1, -2
 """In place of an earlier row: there is none, or either year has several for the site."""
 
 _EFFECT_ROWS = 20_000
-_EFFECT_STEPS = 40
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class SiteRows:
     censored: Ints
     """-1 if the true value is below `value`, 1 if it is above, else 0."""
     covariates: Floats
-    """Shape (rows, covariates). Categories are numbered from 0."""
+    """Shape (rows, covariates). Categories are numbered from 0, and gaps are NaN."""
     categorical: tuple[bool, ...]
     log_price: Floats | None = None
     """If the values are yearly returns, the level that each leads to, in the same units."""
@@ -77,32 +77,16 @@ class SiteRows:
         """Find the previous row of each row's site, or else `FIRST` or `AMBIGUOUS`."""
         return _link(self.site, self.year, self.site.max() + 1)
 
+    def categories(self) -> Ints:
+        """Number each categorical covariate's categories from 1, with 0 for a gap."""
+        columns = self.covariates.T[list(self.categorical)]
+        return np.asarray(np.nan_to_num(columns + 1).astype(np.int64))
+
     def covariate_effects(self, value: Floats, trusted: Ints) -> Floats:
         """Each row's linear effect, fitted to differences between adjacent trusted rows."""
-        from scipy import sparse
-        from scipy.sparse.linalg import lsqr
-
-        number = np.arange(len(self))
-        design = sparse.hstack(
-            [
-                sparse.csr_array((np.ones(len(self)), (number, column.astype(np.int64))))
-                if is_category
-                else sparse.csr_array(column[:, None] - np.median(column))
-                for column, is_category in zip(self.covariates.T, self.categorical, strict=True)
-            ],
-            format="csr",
-        )
         pairs = np.flatnonzero(_repeats(self.year[trusted]))[:: len(trusted) // _EFFECT_ROWS + 1]
-        if not len(pairs):
-            return np.zeros(len(self))
-        first, second = trusted[pairs - 1], trusted[pairs]
-        steps = design[second] - design[first]
-        size = np.sqrt(steps.multiply(steps).sum(axis=0))
-        size[size == 0] = 1.0
-        slopes = lsqr(
-            steps.multiply(1 / size), value[second] - value[first], iter_lim=_EFFECT_STEPS
-        )
-        return np.asarray(design @ (slopes[0] / size))
+        numbers = self.covariates.T[[not each for each in self.categorical]]
+        return linear_effects(numbers, self.categories(), value, trusted[pairs - 1], trusted[pairs])
 
 
 def _repeats(*columns: Floats | Ints) -> Bools:

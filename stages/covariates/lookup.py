@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from haarcast.arrays import Floats
 from haarcast.quadtree.tiles import EVERYWHERE
 from haarcast.trend.covariates import Covariate
+from haarcast.trend.imputation import FURTHEST
 from stages.contract import Context, InputError
 from stages.covariates.layers import Layers
 from stages.covariates.netcdf_grids import netcdf_layers
@@ -171,13 +172,14 @@ def _mention_extrapolation(name: str, layers: list[Floats], context: Context) ->
     """Other units, or a code for no data that the file does not declare, show in this way."""
     batches = index_of(context.inputs["screened"].files).batches(EVERYWHERE, [name])
     ends = [end for batch in batches for end in pc.min_max(batch[name]).as_py().values()]
-    low, high = min(ends), max(ends)
+    known = [end for end in ends if end is not None]
+    low, high = min(known, default=-np.inf), max(known, default=np.inf)
     far = [each[(each < 2 * low - high) | (each > 2 * high - low)] for each in layers]
     if len(values := np.concatenate(far)):
         context.notice(
             f"{_KEY} has {name} as far out as {max(values, key=lambda v: abs(v - low)):g}, where "
-            f"the sites have {low:g} to {high:g}. Its effect is extrapolated; check the file's "
-            "units and nodata."
+            f"the sites have {low:g} to {high:g}. Its effect is extrapolated, and counts as "
+            f"unknown beyond {FURTHEST} times that range; check the file's units and nodata."
         )
 
 

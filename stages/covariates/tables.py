@@ -39,7 +39,7 @@ def table_layers(
         update={"year": source.columns.year or "year", "standard_error": None}
     )
     as_in_file = source.model_copy(update={"covariates": wanted, "columns": roles})
-    index = stage_targets(file, as_in_file, context, gaps=True)
+    index = stage_targets(file, as_in_file, context, for_maps=True)
     present = {name: column for name, column in columns.items() if column in index.schema.names}
     planar = np.column_stack([places[axis].to_numpy() for axis in _PLANAR])
     table = _PlaceTable(file.path, index, sorted({*present.values()}), planar)

@@ -19,6 +19,7 @@ from stages.ingest.source import Source
 from stages.ingest.unit_changes import sample_values
 from stages.ingest.wide import column_years
 from stages.parsing.cells import Floats, Mask, as_labels, quoted
+from stages.parsing.gaps import Gaps
 from stages.parsing.months import read_months
 from stages.parsing.notation import CellReader, Census, Notation
 from stages.parsing.rows import Broken, RowChecker
@@ -84,13 +85,15 @@ class Rules:
         facts.values = sample_values(x, y, kept_years, readings["original"].to_numpy())
         facts.months = self._months(checker, kept_years)
         facts.has_fingerprints = bool(readings[FINGERPRINT].to_numpy().any())
+        lines = readings["line"].to_numpy()
+        facts.gaps = {name: Gaps.of(readings[name], lines) for name in self.source.covariates}
         facts.censored = Counter(sides[sides != 0].tolist())
         for name in (
             name for name in self.source.covariates if name not in self.source.categorical
         ):
             facts.words_over_numbers[name] = checker.words_over_numbers(name, measured)
         for name in self.categorical:
-            counts = pc.value_counts(readings[name]).flatten()
+            counts = pc.value_counts(readings[name].drop_null()).flatten()
             facts.count_categories(
                 name, dict(zip(*(each.to_pylist() for each in counts), strict=True))
             )

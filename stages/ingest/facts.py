@@ -14,6 +14,7 @@ from stages.ingest.seasons import MonthCounts
 from stages.ingest.selection import Matches
 from stages.ingest.unit_changes import ValueSample, pooled_values
 from stages.parsing.cells import category_key
+from stages.parsing.gaps import Gaps
 from stages.parsing.swaps import PlaceSample, pooled
 from stages.projection import Extent, enclosing
 from stages.readers.header import matching
@@ -53,6 +54,8 @@ class FileFacts:
     """For each covariate, how many more of its cells are words than are numbers."""
     categories: dict[str, Counter[str]] = field(default_factory=dict)
     """For each categorical covariate, the rows with each spelling."""
+    gaps: dict[str, Gaps] = field(default_factory=dict)
+    """For each covariate, the rows that passed without it."""
     units: dict[str, str] = field(default_factory=dict)
     """For each column of amounts, the unit that its cells share, which may be none."""
     notes: list[str] = field(default_factory=list)
@@ -102,6 +105,8 @@ class FileFacts:
             self.first_fault, self.example = later.first_fault, later.example
         for name, rows in later.categories.items():
             self.count_categories(name, rows)
+        for name, gaps in later.gaps.items():
+            self.gaps[name] = self.gaps.get(name, Gaps()) + gaps
         self.words_over_numbers.update(later.words_over_numbers)
         self.censored.update(later.censored)
         for year, sample in later.places.items():

@@ -9,6 +9,7 @@ from stages.ingest.pooling import check_pooling
 from stages.ingest.readings import Readings
 from stages.ingest.selection import absent_values
 from stages.ingest.source import Source
+from stages.parsing.gaps import gap_notices
 from stages.parsing.notation import are_comparable
 from stages.parsing.swaps import check_source
 
@@ -19,6 +20,7 @@ def require_sound_readings(readings: Readings, source: Source, context: Context)
         context.notice(notice)
     _require_few_faults(readings, source)
     _require_one_unit(readings, source)
+    _check_gaps(readings, context)
     for notice in check_pooling(readings.totals.mixtures, source):
         context.notice(notice)
     _require_clear_century(readings.years, source)
@@ -33,6 +35,17 @@ def _require_few_faults(readings: Readings, source: Source) -> None:
                 totals.judged, totals.faults, source.max_rejected, example
             )
             return
+
+
+def _check_gaps(readings: Readings, context: Context) -> None:
+    for name, gaps in readings.totals.gaps.items():
+        if 0 < gaps.rows == readings.totals.years.total():
+            raise InputError(
+                f"The covariate '{name}' has no value in any row. Fill it, or take it out of "
+                "source.covariates."
+            )
+    for notice in gap_notices((name, rows.facts.gaps) for name, rows in readings.files.items()):
+        context.notice(notice)
 
 
 def _require_one_unit(readings: Readings, source: Source) -> None:

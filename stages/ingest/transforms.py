@@ -232,7 +232,9 @@ class Transformer:
         facts.has_negatives = bool(rows["original"].to_numpy().min() < 0)
         for name, column in covariates.items():
             if pa.types.is_string(column.type):
-                facts.categories[name] = checked_categories(name, pc.unique(column).to_pylist())
+                facts.categories[name] = checked_categories(
+                    name, pc.unique(column).drop_null().to_pylist()
+                )
         return YearRows(facts, [spill(pa.table(columns), stem)])
 
 

@@ -125,7 +125,7 @@ def category_key(category: str) -> str:
 
 def respelled_categories(categories: pa.ChunkedArray, by_key: Mapping[str, str]) -> pa.ChunkedArray:
     """The categories in the spelling given for their keys. Unknown ones stay as they are."""
-    distinct = pc.unique(categories).to_pylist()
+    distinct = pc.unique(categories).drop_null().to_pylist()
     spelled = [by_key.get(category_key(category), category) for category in distinct]
     if spelled == distinct:
         return categories

@@ -5,8 +5,10 @@ from functools import cache
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from haarcast.trend.covariates import LARGEST
 from stages.columns import LAST_YEAR
 from stages.contract import InputError
 from stages.parsing.cells import Floats, Mask, Sides, as_categories, quoted
@@ -57,16 +59,16 @@ class RowChecker:
         self._require_clear_signs(name, parsed)
         return self._numbers(name, parsed), censored
 
-    def covariate(self, name: str) -> Floats:
-        return self._numbers(name, self._amounts(name))
+    def covariate(self, name: str) -> pa.Array:
+        """Read a numeric covariate, with null for a gap."""
+        parsed = self._amounts(name)
+        numbers = self._optional_numbers(name, parsed)
+        self.reject(np.abs(numbers) > LARGEST, f"{name} is too large to compute with", name)
+        return pa.array(numbers, mask=parsed.missing)
 
     def standard_errors(self, name: str, optional: bool = False) -> Floats:
         """Read the rows' own errors. If they are `optional`, a missing one counts as 0."""
-        parsed = self._amounts(name)
-        if optional:
-            numbers = np.where(parsed.missing, 0.0, parsed.numbers)
-            parsed = replace(parsed, numbers=numbers, missing=np.zeros(len(numbers), bool))
-        errors = self._numbers(name, parsed)
+        errors = (self._optional_numbers if optional else self._numbers)(name, self._amounts(name))
         self.reject(errors < 0, f"{name} is negative", name)
         return errors
 
@@ -92,8 +94,8 @@ class RowChecker:
             raise InputError(f"{self.file}, line {self.batch.lines[rows[0]]}: {cause}")
 
     def categories(self, name: str) -> pa.ChunkedArray:
-        self.reject(self.cells.missing(name), f"{name} is missing", name)
-        return as_categories(self.batch.cells[name])
+        """Read a categorical covariate, with null for a gap."""
+        return pc.if_else(self.cells.missing(name), None, as_categories(self.batch.cells[name]))
 
     def years(self, name: str, optional: bool = False) -> Floats:
         """The years, with NaN where there is none."""
@@ -117,6 +119,13 @@ class RowChecker:
             self.reject(rows, f"{name} {fault}", name)
         self.reject(np.isnan(parsed.numbers), f"{name} is not a finite number", name)
         return parsed.numbers
+
+    def _optional_numbers(self, name: str, parsed: Parsed) -> Floats:
+        """Check the cells that are not missing, and give 0 for those that are."""
+        numbers = np.where(parsed.missing, 0.0, parsed.numbers)
+        faults = {fault: rows & ~parsed.missing for fault, rows in parsed.faults.items()}
+        none = np.zeros(len(numbers), bool)
+        return self._numbers(name, replace(parsed, numbers=numbers, missing=none, faults=faults))
 
     def _require_clear_signs(self, name: str, parsed: Parsed) -> None:
         """Rejecting just these rows would leave out one side of the data."""

@@ -16,6 +16,7 @@ from haarcast.quadtree.domain import Domain
 from stages.contract import Context, Destination, InputError
 from stages.facts.source import CovariateFacts, SourceDescription
 from stages.parsing.cells import as_labels, category_key, respelled_categories
+from stages.parsing.gaps import Gaps, gap_notices
 from stages.parsing.notation import CellReader, Census, Notation
 from stages.parsing.rows import RowChecker
 from stages.parsing.swaps import PlaceSample, check_targets, pooled, sample_places
@@ -80,27 +81,31 @@ class _Parked:
     census: Census
     fault: str | None
     places: PlaceSample
+    gaps: dict[str, Gaps]
 
 
 def stage_targets(
-    file: OwnFile, source: SourceDescription, context: Context, gaps: bool = False
+    file: OwnFile, source: SourceDescription, context: Context, for_maps: bool = False
 ) -> SpatialIndex:
     """Copy a targets file to scratch in spatial order.
 
     The copy has the file's own columns less the year, and adds `target_row` (from 0), `_year`
     (null where the target has none), `_east` and `_north`. If the source states errors, it also
-    adds `TARGET_ERROR`, which is 0 where the target has none. With `gaps` the file may lack
-    covariates, have missing ones, which become null, and have categories that the source has not.
+    adds `TARGET_ERROR`, which is 0 where the target has none. A missing covariate becomes null.
+    A file `for_maps` may also lack covariates, and have categories that the source has not.
     """
     scratch = Path(tempfile.mkdtemp(prefix="targets-", dir=context.scratch))
     scratch.chmod(context.scratch.stat().st_mode)  # Workers may run as another user.
-    table = _open(file, source, context, scratch, gaps)
+    table = _open(file, source, context, scratch, for_maps)
     present = tuple(each for each in source.covariates if each.name in table.columns)
     source = source.model_copy(update={"covariates": present})
-    parked = _park_checked(table, Notation.declared(file), source, context, scratch, gaps)
+    parked = _park_checked(table, Notation.declared(file), source, context, scratch, for_maps)
     if not parked:
         raise InputError(f"{table.name} has a header but no rows. Fill it or leave it out.")
     check_targets(table.name, pooled(each.places for each in parked), source.source_extent, context)
+    if not for_maps:
+        for notice in gap_notices((table.name, each.gaps) for each in parked):
+            context.notice(notice)
     shares = _shares(parked, source.domain, context)
     sorting = SortJob(
         shares,
@@ -118,10 +123,10 @@ def _park_checked(
     source: SourceDescription,
     context: Context,
     scratch: Path,
-    gaps: bool,
+    for_maps: bool,
 ) -> list[_Parked]:
     def park(notation: Notation) -> list[_Parked]:
-        reader = _TargetChecker(table.name, table.columns, table.typed, source, notation, gaps)
+        reader = _TargetChecker(table.name, table.columns, table.typed, source, notation, for_maps)
         calls = (
             partial(reader.park, piece, scratch / f"read-{number}")
             for number, piece in enumerate(table.pieces)
@@ -135,7 +140,7 @@ def _park_checked(
         parked = park(notation)
     if fault := next((each.fault for each in parked if each.fault), None):
         raise InputError(
-            f"{table.name}, {fault}. Correct or remove that {'row' if gaps else 'target'}."
+            f"{table.name}, {fault}. Correct or remove that {'row' if for_maps else 'target'}."
         )
     notes = {note for each in parked for note in each.census.notes}
     for note in (*table.notes, *sorted(notes)):
@@ -144,7 +149,7 @@ def _park_checked(
 
 
 def _open(
-    file: OwnFile, source: SourceDescription, context: Context, scratch: Path, gaps: bool
+    file: OwnFile, source: SourceDescription, context: Context, scratch: Path, for_maps: bool
 ) -> TableFile:
     path, axes = context.folder / file.path, [source.columns.x, source.columns.y]
     needed = axes + [each.name for each in source.covariates]
@@ -156,8 +161,8 @@ def _open(
     if error and matching(table.columns, error):  # Its decimal mark is needed too.
         table = open_table(path, name, batch_bytes(context), file, [*numbers, error])
     table = placed(table.respelled([*needed, *optional]), (axes[0], axes[1]), source.crs)
-    remedy = f"{'Tables of covariates' if gaps else 'Targets'} use the source's column names."
-    table.require([*(axes if gaps else needed), *table.columns], remedy)
+    remedy = f"{'Tables of covariates' if for_maps else 'Targets'} use the source's column names."
+    table.require([*(axes if for_maps else needed), *table.columns], remedy)
     for name in (*_ADDED, TARGET_ERROR) if error else _ADDED:
         if name in table.columns:
             raise InputError(f"{table.name}: the column name '{name}' is reserved. Rename it.")
@@ -171,7 +176,7 @@ class _TargetChecker:
     typed: bool
     source: SourceDescription
     notation: Notation
-    gaps: bool
+    for_maps: bool
 
     def park(self, piece: Piece, stem: Path) -> list[_Parked]:
         parked = []
@@ -188,7 +193,8 @@ class _TargetChecker:
                 checker.cells.census,
                 sample_places(x[checker.passed], y[checker.passed]),
             )
-            parked.append(_Parked(chunk, table.nbytes, kinds, census, fault, places))
+            gaps = {name: Gaps.of(column, batch.lines) for name, column in covariates.items()}
+            parked.append(_Parked(chunk, table.nbytes, kinds, census, fault, places, gaps))
         return parked
 
     @property
@@ -199,7 +205,7 @@ class _TargetChecker:
         """`source.missing` holds for these alone: a code such as 0 is a fair place for a target."""
         cells = replace(checker.cells, missing_codes=self.source.missing)
         own, covariates = RowChecker(cells, self.file), self.source.covariates
-        if not self.gaps:
+        if not self.for_maps:
             columns = {each.name: _covariate(own, each) for each in covariates}
             checker.broken, checker.passed = own.broken, own.passed
             return columns
@@ -264,6 +270,7 @@ def _covariate(checker: RowChecker, covariate: CovariateFacts) -> Any:
     )
     shown = ", ".join(known[:_CATEGORIES_SHOWN] + ["..."] * (len(known) > _CATEGORIES_SHOWN))
     unknown = ~pc.is_in(categories, pa.array(known, pa.string())).to_numpy()
+    unknown &= categories.is_valid().to_numpy()
     checker.reject(unknown, f"{name} is not one of the source's categories ({shown})", name)
     return categories
 

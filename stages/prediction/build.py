@@ -19,6 +19,7 @@ from stages.models.stored import StoredModel, group_key, read_model
 from stages.models.tilings import read_tilings
 from stages.parsing.targets import stage_targets
 from stages.prediction.base_prices import BasePrices
+from stages.prediction.far_covariates import mention_far_covariates
 from stages.prediction.jobs import Job, OutputFormat
 from stages.prediction.requests import PlaceRequest
 from stages.prediction.settings import PredictSettings
@@ -39,7 +40,9 @@ def user_targets(settings: PredictSettings, context: Context) -> SpatialIndex | 
     """Check and index the file of targets, if the settings name one."""
     if settings.targets is None:
         return None
-    return stage_targets(settings.targets, read_source(context), context)
+    targets = stage_targets(settings.targets, read_source(context), context)
+    mention_far_covariates(targets, settings.targets.path, context)
+    return targets
 
 
 def write_predictions(

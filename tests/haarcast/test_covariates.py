@@ -8,6 +8,7 @@ import pytest
 
 from haarcast import Haarcast
 from haarcast.observations import Observations
+from haarcast.screening.effects import linear_effects
 from haarcast.trend.imputation import Imputation
 from tests.haarcast.fields import hills
 
@@ -109,6 +110,26 @@ def test_a_clear_effect_of_a_faint_difference_is_kept():
     model = fitted(rows.assign(square=rows.built**2), ["built", "square"])
     estimate = model.parameters.set_index("name").estimate["square"]
     assert estimate == pytest.approx(0.01, rel=0.05)
+
+
+def test_the_screens_effects_pass_over_a_covariate_of_the_year_and_gaps():
+    rng, year = np.random.default_rng(10), np.repeat([0, 1], 200)
+    size, rate = rng.standard_normal(400), year + 1e-12 * rng.standard_normal(400)
+    value, second = size + rng.normal(0, 0.1, 400), np.flatnonzero(np.arange(400) % 200)
+    size[::20] = np.nan
+    numbers = np.array([size, rate, np.nan * size])
+    found = linear_effects(numbers, np.empty((0, 400), int), value, second - 1, second)
+    np.testing.assert_allclose(
+        found, np.nan_to_num(size - np.nanmedian(size)), rtol=0.05, atol=1e-9
+    )
+
+
+def test_the_screen_finds_a_typo_and_a_copy_among_rows_with_gaps():
+    rows = sales(np.random.default_rng(11), 150, years=1)
+    rows = rows.assign(size=rows["size"].mask(rows.index < 30), use=[None, "a", "b"] * 50)
+    rows.loc[3, "value"] = 99.0
+    suspects = fitted(pd.concat([rows, rows[6:7]]), ["size", "use"]).suspects
+    assert suspects.reason.tolist() == ["gross error", "copy of another row"]
 
 
 def test_gaps_are_filled_as_the_true_normal_law_would():

@@ -61,9 +61,8 @@ def test_the_sources_missing_codes_hold_for_the_targets_covariates(tmp_path):
     rows = prices(60, 2).assign(area=lambda rows: 50 + rows.index % 7)
     project = Project(tmp_path, rows, LIGHT, covariates=["area"], missing=[-9999])
     project.targets("predict", rows[["lon", "lat"]].head(3).assign(area=[52, -9999, 53]))
-    result = project.command("run", "predict")
-    assert result.exit_code == 2
-    assert "predict_targets.csv, line 3: area is missing" in result.output
+    assert project.run("predict").read("predictions").area.isna().tolist() == [False, True, False]
+    assert "area is missing in 1 of the rows, first in predict_targets.csv, line 3" in project.log
 
 
 @pytest.mark.parametrize(("shift", "notices"), [(0, 2), (-0.5, 0), (100, 0)])

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -60,6 +62,35 @@ def test_covariates_are_estimated_and_applied_at_targets(tmp_path):
         effects.estimate["use=shop"]
     )
     assert (project.read("predictions")["mean"] - project.read("points").value).std() < 0.01
+
+
+def test_gaps_go_through_the_stages_as_they_do_through_the_library(tmp_path):
+    rows, names = with_covariates(150), ["area", "use", "rate"]
+    rows["area"] = rows.area.mask(rows.index % 4 == 1, -9999)
+    rows["use"], rows["rate"] = rows["use"].mask(rows.index % 7 == 2), rows.year % 2 / 10
+    stages = {"fit": {"frames": 2, "boosting": True}}
+    project = Project(tmp_path, rows, stages, transform="log", covariates=names, missing=[-9999])
+    targets = {"area": [0.5, None, 1e6, 0.5], "use": ["farm", "farm", "farm", None], "rate": 0.3}
+    project.targets("forecast", pd.DataFrame({"lon": 10.4, "lat": 50.3} | targets)).run()
+    for notice in (
+        f"area is missing in {(rows.area < 0).sum()} of the rows, first in in_2011.csv, line 3, ",
+        "use is missing in 1 of the rows, first in forecast_targets.csv, line 5",
+        "area is taken as a gap, .* first in row 3",
+        "cannot separate the effect of rate from",
+    ):
+        assert re.search(notice, project.log)
+    points, forecasts = project.read("points"), project.read("forecasts").sort_values("target_row")
+    assert len(points) == len(rows)
+    assert (forecasts.sd[1:] > forecasts.sd.iloc[0]).all()
+    with pytest.warns(RuntimeWarning):
+        model = Haarcast(**stages["fit"]).fit(
+            points.east, points.north, points.value, points.year, points[names]
+        )
+    found = project.read("predictions").query("year == 2013")[PREDICTED]
+    last = points[points.year == 2013]
+    with pytest.warns(RuntimeWarning, match="is missing"):
+        expected = model.predict(last.east, last.north, 2013, last[names])
+    np.testing.assert_allclose(found, expected.to_dataframe()[PREDICTED], atol=1e-6)
 
 
 def test_the_paper_method_refuses_covariates(tmp_path):

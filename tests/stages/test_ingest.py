@@ -166,14 +166,20 @@ def test_covariates_are_numeric_or_categorical(project):
     covariates = ["height", "use", "zone"]
     project.ingest(columns=PLACES, covariates=covariates, categorical=["zone"], max_rejected=1)
     kept = [[1.5, "shop", "11"], [2, "home", "12"], [3, "7", "11"]]
-    assert project.read()[covariates].to_numpy().tolist() == kept
+    kept += [[4, "gap", "11"], [5, "home", "gap"]]
+    assert project.read()[covariates].fillna("gap").to_numpy().tolist() == kept
     assert project.attrs["covariates"] == [
         {"name": "height", "kind": "numeric", "levels": []},
         {"name": "use", "kind": "categorical", "levels": ["7", "home", "shop"]},
         {"name": "zone", "kind": "categorical", "levels": ["11", "12"]},
     ]
-    reasons = ["height is not a finite number", "use is missing", "zone is missing"]
-    assert project.reasons() == dict(enumerate(reasons, start=5))
+    assert project.reasons() == {5: "height is not a finite number"}
+
+
+def test_a_covariate_with_no_value_is_refused(project):
+    rows = panel(years=[2001]).assign(owner=None)
+    with pytest.raises(InputError, match="'owner' has no value in any row"):
+        project.put("p.csv", rows).ingest(covariates=["owner"])
 
 
 def test_a_covariate_with_too_many_categories_is_refused(project):
