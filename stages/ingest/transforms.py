@@ -21,7 +21,6 @@ from haarcast.observation.returns import (
     return_bounds,
     return_errors,
 )
-from haarcast.observations import as_places, distinct
 from stages.columns import ORIGINAL_ERROR, REPLICATE, STANDARD_ERROR
 from stages.contract import Context, InputError
 from stages.ingest.bulk import Bulk
@@ -33,7 +32,7 @@ from stages.projection import extent_of
 from stages.rejections import no_base, only_a_base, stray_place, two_limits, with_reason
 from stages.replicates import COMPARED, number_replicates
 from stages.scratch.chunks import Chunk, batches_of, count_rows, discard, load, spill, spill_groups
-from stages.sites.listings import id_keys
+from stages.sites.listings import id_keys, site_numbers
 from stages.tasks import run_tasks
 
 _MAX_BUCKETS = 2**16
@@ -255,7 +254,6 @@ def _number_sites(share: _Share, ids_move: bool) -> tuple[Ints, Ints, int]:
         axes = (
             np.concatenate([c.load([axis])[0].to_numpy() for c in chunks]) for axis in SITE_PLACE
         )
-        places = distinct(as_places(*axes))[0].astype(np.int64)
-        sites = np.unique(places * len(sites) + sites, return_inverse=True)[1]
+        sites = site_numbers(sites, *axes)
     before = count_rows(share.year_before)
     return sites[:before], sites[before:], int(sites.max(initial=-1)) + 1
