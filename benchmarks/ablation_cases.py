@@ -178,6 +178,16 @@ def sales(rng):
     yield "a second value", fitted(known), observed(rng, known, 0.3)
 
 
+@simulated(4, "forecast")
+def sales_grow_noisier(rng):
+    """The first two of seven years show the map best, and no site repeats."""
+    rows = lasting_map(rng, 1600, 8, 0.5)
+    rows = rows[rows.hidden | (rows.site % 8 == rows.year % 8)]
+    rows = observed(rng, rows, np.where(rows.year < 2002, 0.1, 1.0))
+    model = fitted(rows[~rows.hidden & (rows.year < 2007)])
+    yield "next year", model, rows[rows.hidden & (rows.year == 2007)], (), "surface"
+
+
 def lasting_map(rng, sites, years, smoothness):
     """A map that never changes, and rises to the east."""
     rows = panel(rng, sites, years, smoothness)

@@ -248,6 +248,20 @@ RULES = [
     Rule("drifting mean", "forecast", without_series(yearly_mean.drifting_walk)),
     Rule("mean with momentum", "forecast", without_series(yearly_mean.with_momentum)),
     Rule("recent years alone", "forecast", set_to("multiscale.forecast_fit.OTHER_SCALE", np.inf)),
+    Rule(
+        "earlier years are still read",
+        "forecast",
+        set_to("methods.ensemble.with_earlier_years", lambda recent, *_: recent),
+    ),
+    Rule(
+        "the whole record's mean", "forecast", set_to("trend.yearly_mean.WHOLE_RECORD_SHARE", 0.0)
+    ),
+    Rule(
+        "the last map's share",
+        "forecast",
+        set_to("multiscale.forecast_fit.choose_last_map_share", lambda *_: 0.0),
+    ),
+    Rule("an even share first", "forecast", set_to("multiscale.backtest.FLATTERY", -np.inf)),
     Rule("local trends", "forecast", set_to("methods.ensemble.with_trends", lambda fit: fit)),
     Rule(
         "trends with level scales",

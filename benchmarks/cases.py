@@ -43,7 +43,9 @@ def by_site(rows, crs=DEGREES, covariates=()):
 
 def returns(folder, name="tokyo_land_prices.csv"):
     """With the log price that each starts from, as `level`."""
-    rows = pd.read_csv(folder / name, dtype={"site": str}).rename(columns={"lon": "x", "lat": "y"})
+    path = folder / name
+    rows = pd.read_csv(path, dtype={"site": str}) if ".csv" in name else pd.read_parquet(path)
+    rows = rows.rename(columns={"lon": "x", "lat": "y"})
     before = pd.DataFrame({"site": rows.site, "year": rows.year + 1, "level": np.log(rows.price)})
     rows = rows.merge(before).sort_values(["site", "year"])
     return rows.assign(value=100 * (np.log(rows.price) - rows.level))

@@ -17,8 +17,8 @@ from haarcast.calibration.intervals import (
     standardised_sizes,
 )
 from haarcast.local.model import Plane
-from haarcast.multiscale.average import with_network_average
 from haarcast.multiscale.fitting import MultiscaleFit
+from haarcast.multiscale.forecast_fit import ready_to_forecast
 from haarcast.multiscale.model import MultiscaleModel
 from haarcast.optimisation import Estimate
 from haarcast.prediction import ErrorLaw
@@ -54,6 +54,7 @@ class Calibration:
         weight = self.local.weight if self.local else 0.0
         values = {
             "sharpness": model.sharpness,
+            "last_map_share": model.last_map_share,
             "surface_factor": self.factors.surface_factor,
             "hole_factor": self.factors.hole_factor,
             "local_power": self.factors.roughness_power,
@@ -72,7 +73,7 @@ def calibrate(
     boosting = len(fit.sample) >= FEWEST_ROWS and bool(fit.effects.slopes) and boosting
     model, trials = _held_out_trials(fit, hide_all=bool(boosting))
     if len(model.summary.years) > 1:
-        model = with_network_average(model, fit.subsample)
+        model = ready_to_forecast(model, fit.subsample)
     if not trials:
         return model, Calibration()
     local, held = None, [each for _, each in trials]

@@ -5,7 +5,6 @@ they help, local kriging and a boosted correction. Each frame is one tree. A til
 the data solves whole trees and sends no messages.
 """
 
-from bisect import bisect_left
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
@@ -38,7 +37,12 @@ from haarcast.multiscale.fitting import (
     multiscale_estimates,
     with_sound_means,
 )
-from haarcast.multiscale.forecast_fit import RECENT_YEARS, recent_years_differ, with_trends
+from haarcast.multiscale.forecast_fit import (
+    RECENT_YEARS,
+    recent_years_differ,
+    with_earlier_years,
+    with_trends,
+)
 from haarcast.multiscale.later_years import extend, last_estimates, misfits
 from haarcast.multiscale.model import MultiscaleModel
 from haarcast.multiscale.passes import Totals
@@ -51,7 +55,7 @@ from haarcast.prediction import ErrorLaw, Prediction, join_predictions
 from haarcast.quadtree.tiles import Tile
 from haarcast.sampling import subsample_of
 from haarcast.trend.boosting import lightgbm_problem
-from haarcast.trend.covariates import Covariate
+from haarcast.trend.covariates import Covariate, Effects
 
 _NO_REPEATS = (
     "Hardly any site has two values, so the default model cannot split the nugget into a site's "
@@ -59,8 +63,8 @@ _NO_REPEATS = (
     "second value at a site."
 )
 _RECENT_ONLY = (
-    "The earlier years follow another law than the recent ones, so the default model forecasts "
-    "from {} on."
+    "The earlier years follow another law than the recent ones, so the default model's forecasts "
+    "take their parameters from {} on."
 )
 _TRENDS = "Places have drifted apart steadily, and the default model's forecasts carry that on."
 _NO_LIGHTGBM = "LightGBM cannot be loaded ({}), so the covariates have linear effects only."
@@ -96,47 +100,47 @@ class Ensemble(Method):
         @cache
         def for_forecasts() -> FitResult | None:
             fit = with_trends(fit_last(RECENT_YEARS) if recent_years_differ(whole) else whole)
-            return None if fit is whole else cls._calibrated(fit, data.summary, options)
+            return None if fit is whole else cls._calibrated(fit, whole, data, options)
 
         whole = fit_last(len(data.summary.years))
-        return replace(cls._calibrated(whole, data.summary, options), for_forecasts=for_forecasts)
+        return replace(cls._calibrated(whole, whole, data, options), for_forecasts=for_forecasts)
 
     @classmethod
-    def _calibrated(cls, fit: MultiscaleFit, summary: YearlySummary, options: Options) -> FitResult:
+    def _calibrated(
+        cls, fit: MultiscaleFit, whole: MultiscaleFit, data: TrainingData, options: Options
+    ) -> FitResult:
+        """Finish a fit, which may be to fewer years than the `whole` one."""
         problem = lightgbm_problem() if fit.effects.slopes and options.boosting else None
         boosting = False if problem else options.boosting
         model, calibration = calibrate(fit, options.local_kriging, boosting)
         local_weight = calibration.local.weight if calibration.local else None
         model = with_frames_needed(model, calibration.share_of_frames, local_weight)
-        years = model.summary.years
+        years, in_use = model.summary.years, model
+        if is_recent := years != data.summary.years:
+            in_use = with_earlier_years(
+                model, whole.model, *_less_effects(data, fit.effects, model)
+            )
         notices = {
             _NO_REPEATS: not fit.has_repeats,
-            _RECENT_ONLY.format(years[0]): years != summary.years,
+            _RECENT_ONLY.format(years[0]): is_recent,
             _TRENDS: bool(model.profile.trend),
         }
         return FitResult(
-            cls(summary.select(slice(-len(years), None)), fit.effects, model, calibration),
-            lambda: multiscale_estimates(replace(fit, model=model)) + calibration.estimates(model),
+            cls(data.summary, fit.effects, in_use, calibration),
+            lambda: multiscale_estimates(replace(fit, model=model)) + calibration.estimates(in_use),
             fit.optimum.converged,
             tuple(text for text, holds in notices.items() if holds),
             tuple(_parts_missed(options, calibration, fit, problem)),
         )
 
     def extended(self, recent: TrainingData) -> FitResult:
-        model = extend(self.multiscale, *self._recent_rows(recent))
+        model = extend(self.multiscale, *_less_effects(recent, self.effects, self.multiscale))
         method = replace(self, summary=self.summary.extended(recent.summary), multiscale=model)
         return FitResult(method, lambda: last_estimates(model))
 
     def misfits(self, recent: TrainingData) -> list[str]:
-        return list(misfits(self.multiscale, *self._recent_rows(recent)))
-
-    def _recent_rows(self, recent: TrainingData) -> tuple[Observations, YearlySummary]:
-        """Give the sample's rows in this fit's years less the effects, and their summary."""
-        own = slice(bisect_left(recent.summary.years, self.summary.years[0]), None)
-        summary, sample = recent.summary_without(self.effects).select(own), recent.sample()
-        sample = in_order(sample.select(sample.year >= summary.years[0]))
-        rows = self.effects.removed_from(subsample_of(sample, recent.domain))
-        return rows, with_sound_means(summary, self.multiscale.unit, rows)
+        rows, summary = _less_effects(recent, self.effects, self.multiscale)
+        return list(misfits(self.multiscale, rows, summary))
 
     def filter(self, rows: TileRows) -> list[Messages]:
         if len(rows.tiles) == 1:
@@ -214,6 +218,14 @@ class Ensemble(Method):
     @property
     def footprint(self) -> Footprint:
         return ensemble_footprint(self.multiscale, self.calibration)
+
+
+def _less_effects(
+    data: TrainingData, effects: Effects, model: MultiscaleModel
+) -> tuple[Observations, YearlySummary]:
+    """Give the sample's rows less the covariates' effects, and the summary of all such rows."""
+    rows = effects.removed_from(subsample_of(in_order(data.sample()), data.domain))
+    return rows, with_sound_means(data.summary_without(effects), model.unit, rows)
 
 
 def _parts_missed(

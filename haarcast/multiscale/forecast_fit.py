@@ -1,4 +1,4 @@
-"""What forecasts should build on: all years or the recent ones, with local trends or without.
+"""Where forecasts get their parameters: from all years or the recent ones, with trends or without.
 
 Trends are chosen by forecasting the last years from those before. The likelihood is no guide to
 them. It finds trends in a boom that has ended, and it explains true ones just as well by a map
@@ -6,48 +6,30 @@ that grows with the years' scales.
 """
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from haarcast.arrays import Floats
+from haarcast.multiscale.average import with_network_average
+from haarcast.multiscale.backtest import (
+    Backtest,
+    backtest,
+    choose_last_map_share,
+    origins_of,
+)
 from haarcast.multiscale.fitting import MultiscaleFit
-from haarcast.multiscale.layout import lay_out
-from haarcast.multiscale.model import MultiscaleModel, Profile
+from haarcast.multiscale.model import MultiscaleModel
 from haarcast.multiscale.objective import Objective, Parametrisation
-from haarcast.multiscale.panels import bin_rows
-from haarcast.multiscale.passes import over_whole
-from haarcast.multiscale.priors import mean_pass
-from haarcast.multiscale.window import WINDOW_YEARS, Window
-from haarcast.observations import Observations
+from haarcast.observations import Observations, YearlySummary
 
 RECENT_YEARS = 5
 OTHER_SCALE = 1.4
 """The factor between recent and earlier scales from which old years mislead a forecast."""
-_ORIGINS = 2
 _FEWEST_YEARS = 3
-_FRAMES = 2
 _LEAST_CORRELATION = 0.1
 _LEAST_GAIN = 0.02
 STEADY_TILT = 0.1
 """Log scales that rise or fall by more than this from the middle year may be hiding trends."""
-
-
-class _Backtest(NamedTuple):
-    """The forecast errors of one year's rows. Both arrays are centred and weighted."""
-
-    errors: Floats
-    slopes: Floats
-    """Of the fitted surface at their places, over the years before."""
-
-    @property
-    def mean_square(self) -> float:
-        return float(np.mean(self.errors**2))
-
-    def follows_slopes(self) -> bool:
-        size = np.sqrt((self.errors @ self.errors) * (self.slopes @ self.slopes))
-        least = max(_LEAST_CORRELATION, 2 / np.sqrt(len(self.errors)))
-        return bool(self.errors @ self.slopes > least * size)
 
 
 def recent_years_differ(fit: MultiscaleFit) -> bool:
@@ -60,34 +42,59 @@ def recent_years_differ(fit: MultiscaleFit) -> bool:
     return bool(max(ratio, 1 / ratio) > OTHER_SCALE) and recent.has_two_places()
 
 
+def ready_to_forecast(model: MultiscaleModel, data: Observations) -> MultiscaleModel:
+    """Choose the last map's share of a forecast, and measure the yearly means that go with it."""
+    share = choose_last_map_share(model, data)
+    return with_network_average(replace(model, last_map_share=share), data)
+
+
+def with_earlier_years(
+    recent: MultiscaleModel, whole: MultiscaleModel, data: Observations, summary: YearlySummary
+) -> MultiscaleModel:
+    """Let a model of the recent years read the rows of all years, at the sizes that `whole` found.
+
+    The last map owes something to a sale of long ago, and a forecast must continue that map.
+    `summary` and `data` have all the years, less the recent model's effects.
+    """
+    own, years = recent.profile.scales, len(recent.profile.scales)
+    gain = np.exp(np.log(np.divide(own, whole.profile.scales[-years:])).mean())
+    scales = (*(gain * np.array(whole.profile.scales[:-years])).tolist(), *own)
+    profile = replace(recent.profile, scales=scales)
+    model = replace(recent, summary=summary, profile=profile, mean_variances=())
+    average = (model := ready_to_forecast(model, data)).average
+    assert average
+    series = replace(average.yearly_mean, changed_in=recent.summary.years[0])
+    return replace(model, average=replace(average, yearly_mean=series))
+
+
 def with_trends(fit: MultiscaleFit) -> MultiscaleFit:
     """Add local trends to a fit if they forecast its last years better.
 
     Most data is spared that search, since its errors do not follow the places' earlier slopes.
     """
-    model, data, profile, years = (
-        fit.model,
-        fit.subsample,
-        fit.model.profile,
-        fit.model.summary.years,
-    )
-    origins = range(len(years) - 1, _FEWEST_YEARS - 1, -1)[:_ORIGINS]
-    if not origins or not np.isin(years[origins[-1] - 1 :], data.year).all():
-        return fit
-    if not all(_backtest(model, profile, data, each).follows_slopes() for each in origins):
+    data, scales = fit.subsample, fit.model.profile.scales
+    origins = origins_of(fit.model, data, _FEWEST_YEARS)
+    if not origins or not all(_follows_slopes(backtest(fit.model, data, at)) for at in origins):
         return fit
 
     def loss(each: MultiscaleFit) -> float:
-        own = each.model.profile
-        squares = np.prod([_backtest(model, own, data, at).mean_square for at in origins])
-        return float(squares ** (1 / len(origins)) * (1 + _LEAST_GAIN * bool(own.trend)))
+        squares = np.prod([backtest(each.model, data, at).mean_square for at in origins])
+        allowance = 1 + _LEAST_GAIN * bool(each.model.profile.trend)
+        return float(squares ** (1 / len(origins)) * allowance)
 
-    line = np.linspace(-1.0, 1.0, len(years))
-    tilt = line @ np.log(profile.scales) / (line @ line)
+    line = np.linspace(-1.0, 1.0, len(scales))
+    tilt = line @ np.log(scales) / (line @ line)
     fits = [fit, _fit_trends(fit, None)]
     if abs(tilt) > STEADY_TILT:
         fits.append(_fit_trends(fit, tilt * line))
     return min(fits, key=loss)
+
+
+def _follows_slopes(found: Backtest) -> bool:
+    """Say whether a year's errors go with the places' earlier slopes more than chance would."""
+    size = np.sqrt((found.errors @ found.errors) * (found.slopes @ found.slopes))
+    least = max(_LEAST_CORRELATION, 2 / np.sqrt(len(found.errors)))
+    return bool(found.errors @ found.slopes > least * size)
 
 
 def _fit_trends(fit: MultiscaleFit, tilt: Floats | None) -> MultiscaleFit:
@@ -104,23 +111,3 @@ def _fit_trends(fit: MultiscaleFit, tilt: Floats | None) -> MultiscaleFit:
     optimum = wider.minimise(start)
     model = replace(fit.model, profile=form.profile(optimum.point))
     return replace(fit, model=model, objective=wider, optimum=optimum)
-
-
-def _backtest(
-    model: MultiscaleModel, profile: Profile, data: Observations, origin: int
-) -> _Backtest:
-    """Forecast the year at position `origin`, knowing only the scales of those before it."""
-    year, summary = model.summary.years[origin], model.summary.select(slice(origin))
-    earlier = replace(profile, scales=profile.scales[:origin])
-    past = summary.years[-WINDOW_YEARS:]
-    window = Window(replace(model, summary=summary, profile=earlier), past, (year,))
-    rows, smoother = data.select(data.year == year), mean_pass(window)
-    panel, place = bin_rows(window, data, rows.x, rows.y)
-    layouts = (lay_out(panel, frame, profile.depth) for frame in model.frames[:_FRAMES])
-    surface = np.mean([over_whole(smoother, each)[each.leaf[place]] for each in layouts], axis=0)
-    errors = (rows.value - model.summary.means[origin]) / model.unit - surface[:, -1]
-    slopes = surface[:, :-1] @ (np.array(past) - np.mean(past))
-    of_errors = rows.standardised(0.0, model.unit).with_values(errors)
-    weights = of_errors.weights(of_errors.spread())
-    centred = (each - np.average(each, weights=weights) for each in (errors, slopes))
-    return _Backtest._make(np.sqrt(weights / weights.mean()) * each for each in centred)

@@ -99,6 +99,7 @@ def _joined(old: YearlyMean, new: YearlyMean) -> YearlyMean:
         old.errors + new.errors[-1:],
         new.recent if years[-len(new.years) :] == new.years else (),
         old.scales + new.scales[-1:],
+        old.changed_in,
     )
 
 

@@ -88,6 +88,8 @@ class MultiscaleModel:
     seed: int
     sharpness: float = 0.0
     """For the means, each level above `spacing_level` gains this many doublings of variance."""
+    last_map_share: float = 0.0
+    """The share of a forecast that is simply the last year's map, at those same levels."""
     average: NetworkAverage | None = None
     """None until it is measured, and for a single year."""
     mean_variances: tuple[float, ...] = ()

@@ -64,8 +64,21 @@ def mean_pass(window: Window, sharpness: float = 0.0) -> Means:
     above = model.spacing_level - np.arange(OUTER_LEVELS, model.profile.depth + 1)
     gain = 2.0 ** (sharpness * np.clip(above, 0, _MOST_SHARPENED))
     inner = gain[:, None, None] * offset_covariances(model.profile, window.columns)
+    inner[above >= 0] = _holding_the_last_map(window, inner[above >= 0])
     offsets = np.concatenate([gain[0] * outer_covariances(window.columns), inner])
     return pass_with_offsets(window, offsets, window.noise)
+
+
+def _holding_the_last_map(window: Window, offsets: Floats) -> Floats:
+    """Give the covariances of offsets whose forecasts are averaged with their last values."""
+    model, years = window.model, np.array(window.columns.years)
+    ahead = np.flatnonzero(years > model.summary.years[-1])
+    if not len(ahead) or not model.last_map_share:
+        return offsets
+    mixing = np.eye(len(years))
+    mixing[ahead, ahead] -= model.last_map_share
+    mixing[ahead, ahead[0] - 1] += model.last_map_share
+    return mixing @ offsets @ mixing.T
 
 
 def pattern_covariances(window: Window, gains: Floats | float = 1.0) -> Floats:

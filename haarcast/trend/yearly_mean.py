@@ -12,11 +12,12 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import ndtr, ndtri, softmax
 
-from haarcast.arrays import Floats
+from haarcast.arrays import Floats, Ints
 from haarcast.optimisation import Estimate
 
 _RECENT_YEARS = 30
 """Older means say little more about the next, and much about regimes that have ended."""
+WHOLE_RECORD_SHARE = 0.5
 _LEAST_SHOCK = 1e-3
 _SHOCK_SIZES = np.exp(np.arange(0.0, 22.0, 0.25))
 """Variances to sum over, as multiples of the least. They are even in the log, as the prior is."""
@@ -33,6 +34,8 @@ class YearlyMean:
     """The whole covariance of the errors of the last few years."""
     scales: tuple[float, ...] = ()
     """How turbulent each year's pattern is, which its mean may be too."""
+    changed_in: int | None = None
+    """The first year of a new law that the pattern follows, and perhaps the mean too."""
 
     @classmethod
     def exactly(cls, years: Iterable[int], means: Iterable[float]) -> "YearlyMean":
@@ -63,6 +66,18 @@ class YearlyMean:
         (10.0, True)
         """
         nearest = np.argsort(np.abs(np.array(self.years) - year), kind="stable")[:_RECENT_YEARS]
+        whole = self._infer_from(nearest, year)
+        if self.changed_in is None:
+            return whole
+        # The recent years give the size of a step. They are too few to be believed alone on where
+        # it leads, so the whole record gets an equal say.
+        since = nearest[np.array(self.years)[nearest] >= self.changed_in]
+        mean, variance = self._infer_from(since, year) if len(since) > 1 else whole
+        shift = WHOLE_RECORD_SHARE * (whole[0] - mean)
+        return mean + shift, variance + shift**2
+
+    def _infer_from(self, nearest: Ints, year: int) -> tuple[float, float]:
+        """Estimate a year's mean from the years at some positions, the nearest first."""
         errors = np.diag(self.errors)
         if self.recent:
             errors[-len(self.recent) :, -len(self.recent) :] = self.recent
