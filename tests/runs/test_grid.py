@@ -48,10 +48,17 @@ def test_los_angeles_has_the_published_counts(tmp_path):
     box = {"shape": [14, 23], "bounds": [-118.44, 33.75, -117.75, 34.17]}
     project = gridded(tmp_path, homes.assign(year=1990), columns=columns, **box)
     counts = project.read("lattice")["count"]
-    # No block is a copy. One, at $17,500 among others near $250,000, is left out as a gross error.
-    left_out = project.read("suspects").query("33.75 < y <= 34.17 and -118.44 <= x < -117.75")
-    assert left_out[["value", "reason"]].to_numpy().tolist() == [[17500, "gross error"]]
-    assert (counts.sum() + len(left_out), (counts == 0).sum()) == (5259, 8)
+    assert (counts.sum(), (counts == 0).sum()) == (5259, 8)
+    assert set(project.read("suspects").reason) == {"gross error"}
+
+
+def test_a_typo_makes_no_hole_in_a_complete_lattice(tmp_path):
+    x, y = np.indices((12, 12)).reshape(2, -1) / 10 + [[10.05], [50.05]]
+    rows = table(x, y).assign(price=100 + np.random.default_rng(0).normal(size=144))
+    rows.loc[50, "price"] *= 10
+    lattice = gridded(tmp_path, rows, shape=[12, 12], bounds=[10, 50, 11.2, 51.2]).read("lattice")
+    assert (lattice["count"] == 1).all()
+    assert lattice.value.between(95, 105).all()
 
 
 def test_the_default_holds_every_point_in_cells_square_on_the_ground(tmp_path):

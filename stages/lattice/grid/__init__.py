@@ -9,7 +9,7 @@ LATTICE = Dataset(
     "The mean value in each cell of a regular lattice",
     (
         *GRID_COLUMNS,
-        Column("count", "The points in the cell"),
+        Column("count", "The points in the cell, including any whose value the screen replaced"),
         Column("value", "Their mean; null if there are none", "value"),
     ),
 )
@@ -25,7 +25,7 @@ STAGE = Stage(
     name="grid",
     summary="Average each year's values over a regular lattice",
     settings=GridSettings,
-    inputs=("screened",),
+    inputs=("screened", "replaced"),
     outputs=(LATTICE,),
     build=_build,
 )

@@ -31,16 +31,25 @@ class _CellMeans(NamedTuple):
 
 
 def build_lattice(settings: GridSettings, context: Context) -> Attrs:
-    points, grid = context.inputs["screened"], choose_grid(settings, context)
-    keys = {y: repr(grid) + "".join(f.sha256 for f in points.of_year(y)) for y in points.years}
+    grid, files = choose_grid(settings, context), _files_by_year(context)
+    keys = {year: repr(grid) + "".join(f.sha256 for f in own) for year, own in files.items()}
     out = context.destination("lattice")
     stale = context.stale_years("lattice", keys)
-    writers = {y: delayed(_write)(_reduce(points.of_year(y), grid), grid, out, y) for y in stale}
+    writers = {y: delayed(_write)(_reduce(files[y], grid), grid, out, y) for y in stale}
     context.compute("cell means", [context.finish_year("lattice", y, writers[y]) for y in stale])
     tallies = context.compute("count", [delayed(_tally)(out, grid, year) for year in keys])
     inside, occupied = np.sum(tallies, axis=0).tolist()
     _report(context, grid, inside, occupied)
     return {"lattice": LatticeFacts(grid=grid).as_attrs()}
+
+
+def _files_by_year(context: Context) -> dict[int, list[StoredFile]]:
+    """List the points' files. A row with a wrong value counts with the value expected of it.
+
+    Its place is real, and one typo should not make a hole in a complete lattice.
+    """
+    screened, replaced = context.inputs["screened"], context.inputs["replaced"]
+    return {year: [*screened.of_year(year), *replaced.of_year(year)] for year in screened.years}
 
 
 def _reduce(files: list[StoredFile], grid: Grid) -> Any:
@@ -102,7 +111,8 @@ def _report(context: Context, grid: Grid, inside: int, occupied: int) -> None:
             "No point lies within stages.grid.bounds. They are west, south, east and north in "
             f"the source's coordinates, and the points span {extent}."
         )
-    (rows, cols), outside = grid.shape, sum(file.rows for file in points.files) - inside
+    total = sum(file.rows for own in _files_by_year(context).values() for file in own)
+    (rows, cols), outside = grid.shape, total - inside
     empty = 1 - occupied / (rows * cols * len(points.years))
     left_out = f" {outside:,} points lie outside its bounds." if outside else ""
     context.notice(f"The lattice has {rows} x {cols} cells, {empty:.0%} of them empty.{left_out}")
