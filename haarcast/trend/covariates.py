@@ -73,6 +73,10 @@ class Effects:
     imputation: Imputation = field(default_factory=Imputation)
     """What turns a design matrix into those terms."""
 
+    def terms(self, design: Floats) -> Floats:
+        """Turn a design matrix into the centred terms that `slopes` and `covariance` refer to."""
+        return np.asarray(self.imputation.complete(design).terms - self.centre)
+
     def of(self, terms: Floats) -> Floats:
         return np.asarray((terms - self.centre) @ self.slopes)
 
