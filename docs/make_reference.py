@@ -110,7 +110,8 @@ def catalog():
     yield "## Reading a file"
     yield (
         "These keys stand in `source` and in `areas`, and in the block of any other file: "
-        "`sites`, `targets` or `map_covariates`. What is left out is found from the file."
+        "`sites`, `targets`, `boundary` or `map_covariates`. What is left out is found from the "
+        "file."
     )
     yield table(header, key_rows(Reading))
     for stage in STAGES:

@@ -162,6 +162,7 @@ class Haarcast:
         *,
         coverage: float = 0.95,
         standard_error: ArrayLike | None = None,
+        threshold: float | None = None,
     ) -> xr.Dataset:
         """Krige each place in each year.
 
@@ -176,12 +177,15 @@ class Haarcast:
             The share of new observations that the interval should hold.
         standard_error : array_like, shape (places,), optional
             The measurement error of a new observation at each place. By default it has none.
+        threshold : float, optional
+            A limit, in the units of the values.
 
         Returns
         -------
         xarray.Dataset, dimensions (year, place)
             `mean`, `sd`, `lower` and `upper` of a new observation, and `sd_surface`, which
-            leaves out the measurement error.
+            leaves out the measurement error. With a threshold, `chance_above` is the chance that
+            a new observation exceeds it.
 
         Examples
         --------
@@ -190,9 +194,8 @@ class Haarcast:
         array([[5.]])
         """
         x, y, wanted, design = self._targets(x, y, years, covariates)
-        return self._predict(
-            x, y, wanted, design, coverage, arguments.standard_errors(standard_error, x)
-        )
+        errors = arguments.standard_errors(standard_error, x)
+        return self._predict(x, y, wanted, design, coverage, errors, threshold)
 
     def sample(
         self,
@@ -261,6 +264,7 @@ class Haarcast:
         covariates: Mapping[str, Any] | None = None,
         *,
         coverage: float = 0.95,
+        threshold: float | None = None,
     ) -> xr.Dataset:
         """Forecast the years after the last.
 
@@ -270,7 +274,7 @@ class Haarcast:
             By default, the last year's distinct places, with their own covariates.
         horizon : int
             How many years ahead.
-        covariates, coverage
+        covariates, coverage, threshold
             As for `predict`.
 
         Returns
@@ -290,10 +294,12 @@ class Haarcast:
             raise ValueError("give a horizon of at least 1, and both of x and y or neither")
         years = self._possible(steps_after(self._table.data.year.max(), horizon))
         if x is not None and y is not None:
-            return self.predict(x, y, years, covariates, coverage=coverage)
+            return self.predict(x, y, years, covariates, coverage=coverage, threshold=threshold)
         last = self._last_year
         sites = last.select(np.unique(distinct(as_places(last.x, last.y))[0], return_index=True)[1])
-        return self._predict(sites.x, sites.y, years, sites.covariates, coverage, 0 * sites.x)
+        return self._predict(
+            sites.x, sites.y, years, sites.covariates, coverage, 0 * sites.x, threshold
+        )
 
     @property
     def parameters(self) -> pd.DataFrame:
@@ -376,14 +382,21 @@ class Haarcast:
         design: Floats | None,
         coverage: float,
         errors: Floats,
+        threshold: float | None,
     ) -> xr.Dataset:
         if not 0 < coverage < 1:
             raise ValueError("coverage must lie between 0 and 1")
+        if threshold is not None and not np.isfinite(threshold):
+            raise ValueError("threshold must be a finite number")
         parts = []
         for group, prediction in self._table.predict(self._fitted(), x, y, tuple(years.tolist())):
             own = prediction if design is None else group.method.with_covariates(prediction, design)
             own = variance.with_own_errors(own, errors[:, None] ** 2)
-            parts.append(own.describe(group.method.error_law.reach(coverage)))
+            law = group.method.error_law
+            figures = own.describe(law.reach(coverage))
+            if threshold is not None:
+                figures["chance_above"] = law.chance_above(threshold, own.mean, own.sd)
+            parts.append(figures)
         variables = {n: (("year", "place"), np.hstack([p[n] for p in parts]).T) for n in parts[0]}
         return xr.Dataset(variables, {"year": years, "x": ("place", x), "y": ("place", y)})
 

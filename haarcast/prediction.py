@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-from scipy.special import logsumexp, ndtri, stdtrit
+from scipy.special import logsumexp, ndtr, ndtri, stdtr, stdtrit
 
 from haarcast.arrays import Floats
 
@@ -35,6 +35,18 @@ class ErrorLaw:
         if not self.tail_weight:
             return ndtri((1 + coverage) / 2)
         return self.scale * stdtrit(1 / self.tail_weight, (1 + coverage) / 2)
+
+    def chance_above(self, threshold: Floats | float, mean: Floats, sd: Floats) -> Floats:
+        """Give the chance that `mean` plus an error with this `sd` exceeds a threshold.
+
+        >>> ErrorLaw(1 / 4).chance_above(10.0, np.array([10.0, 8.04]), np.ones(2)).round(3)
+        array([0.5  , 0.025])
+        """
+        with np.errstate(divide="ignore", invalid="ignore"):
+            z = np.where((sd == 0) & (mean == threshold), -np.inf, (mean - threshold) / sd)
+        if not self.tail_weight:
+            return np.asarray(ndtr(z))
+        return np.asarray(stdtr(1 / self.tail_weight, z / self.scale))
 
     @cached_property
     def scale(self) -> float:

@@ -1,6 +1,7 @@
-"""The map grid: regular in the source's coordinates, and kept only near the data."""
+"""The map grid: regular in the source's coordinates, inside the boundary or near the data."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
@@ -12,6 +13,10 @@ from haarcast.remoteness import main_area
 from stages.contract import Context, InputError
 from stages.facts.maps import MapExtent, MapGrid
 from stages.facts.source import SourceDescription, read_source
+from stages.outlines import DEGREES
+from stages.polygons.boundary import Boundary, read_boundary
+from stages.polygons.cells import cells_inside
+from stages.readers.boundary import BoundaryFile
 from stages.storage import open_parquet
 from stages.tiling.tiles import index_of, sample_places
 
@@ -38,13 +43,17 @@ def sample_map_sites(context: Context, through: int | None) -> tuple[pa.Table, M
     return pa.table(list(sites.T), ["east", "north"]), MapExtent(reach=reach, area=area)
 
 
-def map_cells(context: Context, cells: int) -> tuple[pa.Table, MapGrid]:
+def map_cells(
+    context: Context, cells: int, boundary: BoundaryFile | None = None
+) -> tuple[pa.Table, MapGrid]:
     """Lay out a map of about that many cells, for a stage that reads `map_sites`."""
     if cells > max(context.task_bytes // _BYTES_PER_CELL, _ALWAYS_ROOM_FOR):
         raise InputError(
             f"A map of {cells:,} cells takes about {cells * _BYTES_PER_CELL / 1e6:,.0f} MB. "
             "Lower map_cells, or raise --memory-limit."
         )
+    if boundary:
+        return cells_within(read_boundary(boundary, context), cells, read_source(context))
     stored = context.inputs["map_sites"]
     sites = open_parquet(stored.files[0].path).read()
     return cells_around(sites, MapExtent.of(stored), cells, read_source(context))
@@ -110,11 +119,36 @@ def cells_around(
     planar = np.column_stack(projection.forward(*((squares + 0.5) * size).T))
     near = np.flatnonzero(np.isfinite(planar).all(axis=1))
     near = near[_tree(sites).query(planar[near], distance_upper_bound=reach)[0] < np.inf]
-    (col, up), (east, north) = squares[near].T, planar[near].T
+    return _as_targets(squares[near], planar[near], size, described)
+
+
+def cells_within(
+    boundary: Boundary, cells: int, described: SourceDescription
+) -> tuple[pa.Table, MapGrid]:
+    """Give about that many cells that fill a boundary, as a table of targets, and their grid."""
+    shape, projection = boundary.shape, described.to_plane
+    if described.in_degrees:  # One unbroken range, even across the antimeridian.
+        middle, _ = projection.inverse(*boundary.planar.representative_point().coords[0])
+        shape = replace(DEGREES, west=float(middle) - 180).cut(shape)
+    corners = np.reshape(shape.bounds, (2, 2))
+    scale = projection.scale_at(np.array(shape.centroid.coords[0]), np.ptp(corners, axis=0).max())
+    size = math.sqrt(shape.area * scale.prod() / cells) / scale
+    squares = cells_inside(shape, size)
+    if not len(squares):
+        raise InputError("source.boundary is too thin to hold a cell of the map. Raise map_cells.")
+    planar = np.column_stack(projection.forward(*((squares + 0.5) * size).T))
+    return _as_targets(squares, planar, size, described)
+
+
+def _as_targets(
+    squares: Ints, planar: Floats, size: Floats, described: SourceDescription
+) -> tuple[pa.Table, MapGrid]:
+    """Number some cells from the north-west, and give their centres in both systems."""
+    (col, up), (east, north) = squares.T, planar.T
     x, y = (col + 0.5) * size[0], (up + 0.5) * size[1]
     grid = MapGrid(x0=x.min(), y0=y.max(), dx=size[0], dy=size[1])
-    if degrees:
-        lowest = projection.lowest_longitude
+    if described.in_degrees:
+        lowest = described.to_plane.lowest_longitude
         x = np.where((x < lowest) | (x >= lowest + 360), (x - lowest) % 360 + lowest, x)
     columns = {"row": up.max() - up, "col": col - col.min(), "x": x, "y": y}
     return pa.table(columns | {"_east": east, "_north": north}), grid

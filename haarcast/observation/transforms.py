@@ -33,6 +33,15 @@ class Transform(ABC):
         """How many earlier steps a value needs."""
         return int(self.is_change)
 
+    def chance_above(self, threshold: float, level: Floats, sd: Floats, law: ErrorLaw) -> Floats:
+        """Give the chance that a new measurement exceeds a threshold in the source's units.
+
+        `level` and `sd` are as for `original_figures`. The threshold must pass `accepts`.
+        """
+        import numpy as np
+
+        return law.chance_above(self.level(np.array([threshold])), level, sd)
+
     @abstractmethod
     def units(self, quantity: str) -> str:
         """Name the units of the model's scale, given the name of what is measured."""

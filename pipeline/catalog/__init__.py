@@ -10,13 +10,18 @@ from pydantic import BaseModel, Field, ValidationError, field_validator
 from pipeline.catalog.document import Document, KeyPath, read_document
 from pipeline.errors import suggest
 from stages.contract import InputError, Settings, Stage
+from stages.readers.boundary import UsesBoundary
 from stages.readers.map_covariates import UsesMapCovariates
 from stages.readers.paths import require_local
 from stages.through import UsesThrough
 
 SOURCE_STAGE = "ingest"
 MAX_PROBLEMS = 5
-_SHARED = (("map_covariates", UsesMapCovariates, SOURCE_STAGE), ("through", UsesThrough, "fit"))
+_SHARED = (
+    ("boundary", UsesBoundary, SOURCE_STAGE),
+    ("map_covariates", UsesMapCovariates, SOURCE_STAGE),
+    ("through", UsesThrough, "fit"),
+)
 
 Model = TypeVar("Model", bound=BaseModel)
 

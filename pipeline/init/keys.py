@@ -18,7 +18,7 @@ Keys = dict[str, Any]
 
 _OUTSIDE_SOURCE = ("output", "stages")
 _KNOWN = (*Columns.model_fields, *Source.model_fields, *_OUTSIDE_SOURCE)
-_BLOCKS = ("columns", "sites", "where", "map_covariates")
+_BLOCKS = ("columns", "sites", "where", "boundary", "map_covariates")
 _LISTS = ("covariates", "categorical", "missing", "years", "bounds")
 _NOT_TEXT = ("header", "max_rejected", "missing", "years", "bounds")
 _KEY_IN_MESSAGE = re.compile(r"source\.(?:columns\.)?(\w+(?:\.\w+)?)")

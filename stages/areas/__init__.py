@@ -4,6 +4,7 @@ from pathlib import Path
 
 from stages.areas.settings import AreaSettings
 from stages.contract import Attrs, Column, Context, Dataset, Stage
+from stages.readers.boundary import boundary_files
 from stages.readers.map_covariates import covariate_files
 from stages.readers.paths import companions
 
@@ -26,7 +27,7 @@ _SHAPES = (_AREA, Column("geometry", "Its polygons as well-known binary, in the 
 def _files_read(settings: AreaSettings, folder: Path) -> list[Path]:
     covariates = covariate_files(settings.map_covariates, folder)
     if settings.path is None:
-        return covariates
+        return [*boundary_files(settings.boundary, folder), *covariates]
     return [folder / settings.path, *companions(folder / settings.path), *covariates]
 
 

@@ -14,7 +14,7 @@ from stages.areas.errors import sum_covariances
 from stages.areas.figures import Figures, GroupLaw
 from stages.areas.means import average_predictions, covariate_column
 from stages.areas.nodes import nodes_of_polygons, write_nodes
-from stages.areas.polygons import Areas, read_areas, some_of
+from stages.areas.polygons import Areas, read_areas
 from stages.areas.settings import AreaSettings
 from stages.contract import Attrs, Context, InputError
 from stages.covariates.lookup import covariates_at
@@ -23,6 +23,7 @@ from stages.facts.source import read_source
 from stages.models.kriging import lightgbm_required, smooth_coarse_levels
 from stages.models.stored import StoredModel, read_model
 from stages.models.tilings import read_tilings
+from stages.polygons.reading import some_of
 from stages.storage import SpatialIndex, write_table
 
 

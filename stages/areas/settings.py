@@ -4,15 +4,17 @@ from typing import ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
+from stages.readers.boundary import UsesBoundary
 from stages.readers.map_covariates import UsesMapCovariates
 from stages.readers.reading import Reading
 
 
-class AreaSettings(Reading, UsesMapCovariates):
+class AreaSettings(Reading, UsesMapCovariates, UsesBoundary):
     block: ClassVar[str] = "stages.areas"
 
     path: str | None = None
-    """A vector file of polygons, in any system. By default the map's outline, named `all`."""
+    """A vector file of polygons, in any system. By default one area, named `all`:
+    `source.boundary`, or else the map's outline."""
     id: str | None = Field(default=None, coerce_numbers_to_str=True)
     """The column that names the areas. By default the row number."""
     weights: Literal["area", "sites"] = "area"

@@ -7,6 +7,7 @@ from pydantic import Field, FiniteFloat, field_validator, model_validator
 from haarcast.observation.transforms import Transform, TransformName, transform_named
 from stages.columns import LAST_YEAR, ORIGINAL_ERROR, STANDARD_ERROR, censored_column
 from stages.contract import Settings
+from stages.readers.boundary import BoundaryFile
 from stages.readers.header import YEAR
 from stages.readers.map_covariates import CovariateFiles
 from stages.readers.reading import Reading, SiteFile
@@ -141,7 +142,9 @@ class Source(Reading):
     """Columns that help to predict the value."""
     categorical: tuple[str, ...] = ()
     """Those covariates whose numbers are codes."""
-    # No part of what `ingest` is built from. The catalog hands it to the stages that use it.
+    # These two are no part of what `ingest` is built from. The catalog hands them to their stages.
+    boundary: BoundaryFile | None = Field(default=None, exclude=True)
+    """Polygons that maps fill and stop at, and the default area: a vector file in any system."""
     map_covariates: CovariateFiles | None = Field(default=None, exclude=True)
     """The covariates on maps: a raster or table, or a block with one for each covariate."""
     missing: tuple[FiniteFloat | str, ...] = ()

@@ -1,14 +1,16 @@
 """The graphs of `predict` and `forecast`: a task for each tile kriges and writes its places."""
 
 import hashlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pyarrow as pa
 
 from haarcast.methods.interface import group_years
+from haarcast.observation.transforms import Transform
 from stages.contract import Attrs, Context, InputError
 from stages.covariates.lookup import PlaceCovariates, covariates_at
 from stages.facts.maps import MapFacts
@@ -22,8 +24,9 @@ from stages.prediction.base_prices import BasePrices
 from stages.prediction.far_covariates import mention_far_covariates
 from stages.prediction.jobs import Job, OutputFormat
 from stages.prediction.requests import PlaceRequest
-from stages.prediction.settings import PredictSettings
+from stages.prediction.settings import PredictSettings, target_files
 from stages.prediction.target_sites import at_their_sites
+from stages.readers.map_covariates import covariate_files
 from stages.storage import SpatialIndex, open_parquet, write_scratch_table
 from stages.tasks import key_of, run_largest_first, run_tasks
 from stages.tiling.tiles import index_of
@@ -50,11 +53,13 @@ def write_predictions(
 ) -> Attrs:
     """Krige the requested places, and a map that goes to the dataset `maps`."""
     fitted, source = read_model(context), read_source(context)
+    if settings.threshold is not None:
+        _check_threshold(settings.threshold, source.transform, context)
     shifts = 0
     if settings.targets:
         targets, shifts = at_their_sites(request.index, stored_sites(context), source, context)
         request = replace(request, index=targets)
-    cells, grid = map_cells(context, settings.map_cells)
+    cells, grid = map_cells(context, settings.map_cells, settings.boundary)
     index, cells = _stage_map(cells, request.every_year, settings, fitted, context)
     given = tuple(each.name for each in fitted.covariates if settings.map_covariates)
     out = context.destination(maps)
@@ -63,15 +68,18 @@ def write_predictions(
         PlaceRequest(index, request.every_year, out, is_map=True, covariates=given),
     ]
     prices = BasePrices(stored_sites(context), source.columns.site, source.transform)
-    output = OutputFormat(settings.coverage, source.transform, prices)
+    output = OutputFormat(settings.coverage, source.transform, prices, settings.threshold)
     groups = group_years(
         fitted.method, lambda: fitted.forecaster, _years_needed(request, fitted, output)
     )
-    places = key_of(list(context.user_files.values()), _hash_places(cells), shifts)
-    keys = [(group, group_key(fitted, group, context) + places) for group in groups]
+    keys = [(group, group_key(fitted, group, context)) for group in groups]
     by_year = {year: key for group, key in keys for year in group.predicted}
+    hashes = context.user_files
+    of_targets = key_of([hashes[path] for path in target_files(settings, context.folder)], shifts)
+    layers = covariate_files(settings.map_covariates, context.folder)
+    of_map = key_of([hashes[path] for path in layers], _hash_places(cells))
     requests = [
-        replace(each, stale=tuple(context.stale_years(each.out.folder.name, by_year)))
+        _with_stale_years(each, by_year, of_map if each.is_map else of_targets, context)
         for each in requests
     ]
     stale = {year for each in requests for year in each.stale}
@@ -93,6 +101,29 @@ def write_predictions(
         grid=grid, covariates="given" if given else "average" if fitted.covariates else None
     )
     return {maps: facts.as_attrs()}
+
+
+def _check_threshold(threshold: float, transform: Transform, context: Context) -> None:
+    if not transform.accepts(np.array([threshold])).all():
+        raise InputError(
+            f"threshold is {threshold:g}, but source.transform {transform.name} takes only "
+            f"{transform.requirement} values. Give the threshold in the source's own units, "
+            "before any transform."
+        )
+    if transform.is_change:
+        context.notice(
+            f"Under {transform.name}, chance_above is the chance that a site's own value, and not "
+            f"its change, exceeds {threshold:g}. It is null on maps and away from the sites. For a "
+            "map of it, set source.transform to log."
+        )
+
+
+def _with_stale_years(
+    request: PlaceRequest, model_keys: Mapping[int, str], places_key: str, context: Context
+) -> PlaceRequest:
+    """Mark the years whose model or places have changed since the last run."""
+    keys = {year: key + places_key for year, key in model_keys.items()}
+    return replace(request, stale=tuple(context.stale_years(request.out.folder.name, keys)))
 
 
 def _hash_places(cells: pa.Table) -> str:

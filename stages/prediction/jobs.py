@@ -32,6 +32,8 @@ class OutputFormat:
     coverage: float
     transform: Transform
     prices: BasePrices
+    threshold: float | None
+    """In the source's units."""
 
 
 @dataclass(frozen=True)
@@ -93,10 +95,16 @@ class Job:
             own = variance.with_own_errors(own, errors**2)
         law = method.error_law
         figures = own.select(slice(None), -1).describe(law.reach(output.coverage))
-        if compounds or not output.transform.is_change:  # Returns need a price to start from.
-            sd = total_sd(own.surface_variance, own.noise_variance) if compounds else figures["sd"]
+        sd = total_sd(own.surface_variance, own.noise_variance) if compounds else figures["sd"]
+        if output.transform.is_change and not compounds:  # Returns need a price to start from.
+            level = np.full(len(level), np.nan)
+        else:
             original = output.transform.original_figures(level, sd, law, output.coverage)
             figures |= {f"original_{name}": each for name, each in original.items()}
+        if output.threshold is not None:
+            figures["chance_above"] = output.transform.chance_above(
+                output.threshold, level, sd, law
+            )
         return {name: _or_null(each) for name, each in figures.items()}
 
     def _own_errors(self, request: PlaceRequest, targets: pa.Table, level: Floats) -> Floats:
