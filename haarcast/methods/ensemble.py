@@ -30,6 +30,7 @@ from haarcast.methods.interface import (
     Years,
 )
 from haarcast.multiscale import subtrees
+from haarcast.multiscale.drift import drifting_profile, with_drift
 from haarcast.multiscale.fitting import (
     MultiscaleFit,
     fit_multiscale,
@@ -115,6 +116,8 @@ class Ensemble(Method):
         model, calibration = calibrate(fit, options.local_kriging, boosting)
         local_weight = calibration.local.weight if calibration.local else None
         model = with_frames_needed(model, calibration.share_of_frames, local_weight)
+        if fit is whole:
+            model = replace(model, drifting=drifting_profile(fit))
         years, in_use = model.summary.years, model
         if is_recent := years != data.summary.years:
             in_use = with_earlier_years(
@@ -206,7 +209,7 @@ class Ensemble(Method):
         return self.calibration.law
 
     def joint_law(self, used: Years, predicted: Years) -> JointLaw:
-        return joint_law(Window(self.multiscale, used, predicted), self.calibration)
+        return joint_law(Window(with_drift(self.multiscale), used, predicted), self.calibration)
 
     def years_used(self, year: int) -> Years:
         return plan_windows(self.multiscale, [year])[0].observed

@@ -84,9 +84,9 @@ def with_trends(fit: MultiscaleFit) -> MultiscaleFit:
 
     line = np.linspace(-1.0, 1.0, len(scales))
     tilt = line @ np.log(scales) / (line @ line)
-    fits = [fit, _fit_trends(fit, None)]
+    fits = [fit, fit_trends(fit, None)]
     if abs(tilt) > STEADY_TILT:
-        fits.append(_fit_trends(fit, tilt * line))
+        fits.append(fit_trends(fit, tilt * line))
     return min(fits, key=loss)
 
 
@@ -97,7 +97,7 @@ def _follows_slopes(found: Backtest) -> bool:
     return bool(found.errors @ found.slopes > least * size)
 
 
-def _fit_trends(fit: MultiscaleFit, tilt: Floats | None) -> MultiscaleFit:
+def fit_trends(fit: MultiscaleFit, tilt: Floats | None) -> MultiscaleFit:
     """Fit again with trends. A `tilt` is taken out of the log scales, which are then held level."""
     objective, optimum, profile = fit.objective, fit.optimum, fit.model.profile
     walk = profile.rho is None

@@ -98,6 +98,8 @@ class MultiscaleModel:
     """Variance and roughness change slowly in space, so the first few frames do for them."""
     frames_for_averages: int | None = None
     """How many will do for means over areas, where very many sites average the detail away."""
+    drifting: Profile | None = None
+    """For a long record, the profile with local trends that the joint law of the errors uses."""
 
     @cached_property
     def frames(self) -> list[Frame]:

@@ -1,0 +1,32 @@
+"""The law of changes over more years than one window holds.
+
+Within a window, places that drift apart steadily look much like a random walk, and both give the
+same maps. But the drift between two far years grows with their distance, and a walk only with its
+root. So the joint law of a long record takes its profile from a fit with local trends.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from haarcast.multiscale.fitting import MultiscaleFit
+from haarcast.multiscale.forecast_fit import fit_trends
+from haarcast.multiscale.model import MultiscaleModel, Profile
+from haarcast.multiscale.window import WINDOW_YEARS
+
+
+def drifting_profile(fit: MultiscaleFit) -> Profile | None:
+    """Fit the profile again with local trends, if the record is longer than a window."""
+    if len(fit.model.summary.years) <= WINDOW_YEARS:
+        return None
+    return fit_trends(fit, None).model.profile
+
+
+def with_drift(model: MultiscaleModel) -> MultiscaleModel:
+    """Give the model under its drifting profile. Years added since follow their own scales."""
+    if model.drifting is None:
+        return model
+    known = model.drifting.scales
+    last, *later = model.profile.scales[len(known) - 1 :]
+    scales = (*known, *(np.array(later) * known[-1] / last).tolist())
+    return replace(model, profile=replace(model.drifting, scales=scales))
