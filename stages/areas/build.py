@@ -12,6 +12,7 @@ from haarcast.observation.transforms import Transform
 from stages.areas.census import count_sites
 from stages.areas.errors import sum_covariances
 from stages.areas.figures import Figures, GroupLaw
+from stages.areas.gaps import blur_of_gaps
 from stages.areas.means import average_predictions, covariate_column
 from stages.areas.nodes import nodes_of_polygons, write_nodes
 from stages.areas.polygons import Areas, read_areas
@@ -52,7 +53,7 @@ def build_areas(settings: AreaSettings, context: Context) -> Attrs:
             f"The intervals are upper bounds, often far too wide, since {fitted.method.title} "
             "has no joint law of its errors. The default method has one."
         )
-    figures = Figures(np.array(years), averages, groups)
+    figures = Figures(np.array(years), averages, groups, blur_of_gaps(nodes, count, context))
     columns = figures.columns(settings.coverage, base_year, transform)
     out, names = context.destination("area_means"), pa.array(areas.names, pa.string())
     for column, year in enumerate(years):

@@ -9,6 +9,7 @@ import numpy as np
 from haarcast.areas import GroupErrors, chain_groups, with_sds
 from haarcast.arrays import Floats, Ints
 from haarcast.joint_law import JointLaw
+from haarcast.observation.gaps import with_bridges
 from haarcast.observation.transforms import Transform
 from haarcast.prediction import ErrorLaw
 from stages.areas.means import Averages
@@ -28,6 +29,8 @@ class Figures:
     averages: Averages
     groups: Sequence[GroupLaw]
     """Empty if the method has no joint law."""
+    blur: Floats | None = None
+    """How gaps in the sites' records average each area's returns over the record's years."""
 
     def columns(
         self, coverage: float, base_year: int | None, transform: Transform
@@ -67,4 +70,7 @@ class Figures:
             variances[:, column] = np.abs(group.covariances[:, own, own])
             of_means[np.ix_(column, column)] = law.of_yearly_means[np.ix_(own, own)]
         sds = np.sqrt(variances * self.averages.joint_factor[areas])
-        return np.asarray(with_sds(chain_groups(groups)[1], sds) + of_means)
+        covariances = with_sds(chain_groups(groups)[1], sds)
+        if self.blur is not None:
+            covariances = with_bridges(covariances, self.averages.mean[areas], self.blur[areas])
+        return np.asarray(covariances + of_means)
