@@ -81,7 +81,9 @@ def thresholding(known: Observations, x: Floats, y: Floats) -> RowPrediction:
     return RowPrediction(known.value.mean() + pattern, np.full(len(x), np.nan))
 
 
-_INTERPOLATORS: dict[str, Callable[[Observations, Floats, Floats], RowPrediction]] = {
+Interpolator = Callable[[Observations, Floats, Floats], RowPrediction]
+
+_INTERPOLATORS: dict[str, Interpolator] = {
     "yearly_mean": yearly_mean,
     "inverse_distance": inverse_distance,
     "thresholding": thresholding,
@@ -90,12 +92,16 @@ _INTERPOLATORS: dict[str, Callable[[Observations, Floats, Floats], RowPrediction
 
 def interpolate(train: Observations, targets: Targets) -> dict[str, RowPrediction]:
     """Each method's guess from the target's own year, which must have two distinct places."""
-    guesses = {name: RowPrediction(*np.empty((2, len(targets.x)))) for name in _INTERPOLATORS}
+    return {name: by_year(method, train, targets) for name, method in _INTERPOLATORS.items()}
+
+
+def by_year(method: Interpolator, train: Observations, targets: Targets) -> RowPrediction:
+    """Apply one method to each year's targets, with that year's training rows."""
+    mean, sd = np.empty((2, len(targets.x)))
     for year in np.unique(targets.year):
         known, own = train.select(train.year == year), targets.year == year
-        for name, (mean, sd) in guesses.items():
-            mean[own], sd[own] = _INTERPOLATORS[name](known, targets.x[own], targets.y[own])
-    return guesses
+        mean[own], sd[own] = method(known, targets.x[own], targets.y[own])
+    return RowPrediction(mean, sd)
 
 
 class _Before(NamedTuple):

@@ -3,6 +3,7 @@ import pytest
 
 from haarcast.evaluation import baselines
 from haarcast.evaluation.baselines import Targets
+from haarcast.evaluation.hedonic import hedonic
 from haarcast.observations import Observations
 
 
@@ -80,3 +81,22 @@ def test_a_new_site_borrows_its_last_value_whether_or_not_others_repeat(panel, s
     borrowed = baselines.inverse_distance(observations(x, y, 3, wide[-1]), targets.x, targets.y)
     np.testing.assert_allclose(found["last_value"].mean, borrowed.mean)
     assert all(np.isfinite(guess).all() for guess in found.values())
+
+
+@pytest.mark.parametrize("target_year", [1, 3])
+def test_hedonic_is_least_squares_with_an_intercept_for_each_year(target_year):
+    rng = np.random.default_rng(0)
+    (x, y, size, age), year = rng.random((4, 150)), np.arange(150) % 3
+    value = 3 * size - age + year**2 + np.sin(6 * x) + rng.normal(0, 0.1, 150)
+    slopes = np.linalg.lstsq(np.c_[size, age, np.eye(3)[year]], value, rcond=None)[0]
+    # Its columns also hold a copy, a constant, one that changes only by year, and one of gaps.
+    design = np.c_[size, 1e9 * age, size, np.ones(150), 0.1 * year, np.full(150, np.nan)]
+    wanted = design[:20].copy()
+    wanted[0, [0, 2]], wanted[1, 1] = np.nan, 1e30
+    targets = Targets(np.arange(20), x[:20], y[:20], np.full(20, target_year))
+    found = hedonic(Observations(x, y, year, value, design), np.arange(150), targets, wanted)
+    size[0], age[1] = size.mean(), age.max()
+    expected = np.c_[size, age][:20] @ slopes[:2] + slopes[2 + min(target_year, 2)]
+    np.testing.assert_allclose(found.pop("hedonic").mean, expected, atol=1e-8)
+    [(mean, sd)] = found.values()
+    assert np.isfinite([mean, sd]).all()
