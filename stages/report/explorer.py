@@ -47,7 +47,7 @@ def describe_explorer(context: Context, view: View) -> dict[str, Any]:
         "typical": {name: packed(values) for name, values in findings["typical"].items()},
         "sites": _sites(sites),
         "areas": _areas(context, areas),
-        "basemap": basemap and _basemap(basemap, sites, around),
+        "basemap": basemap and _basemap(context, basemap, sites, around),
         "named": [each.name for each in findings["latest"]["extremes"]],
         "views": _views(surface, home, whole, basemap),
         "palettes": {
@@ -99,10 +99,12 @@ def _areas(context: Context, areas: AreaRecords) -> dict[str, Any]:
     }
 
 
-def _basemap(basemap: Basemap, sites: SiteRecords, box: Floats) -> dict[str, Any]:
+def _basemap(context: Context, basemap: Basemap, sites: SiteRecords, box: Floats) -> dict[str, Any]:
     layers = ("shores", "countries", "states")
     is_land = basemap.is_land(sites.places)
-    on_land = bool(is_land.mean() >= _MOSTLY)
+    # A boundary says where the map ends, so the coarse coast must not fade any of it.
+    has_boundary = context.origins["maps"].settings["boundary"] is not None
+    on_land = bool(is_land.mean() >= _MOSTLY) and not has_boundary
     return {
         **{name: outlines(getattr(basemap, name), _MOST_CORNERS[name]) for name in layers},
         "towns": basemap.towns,

@@ -49,6 +49,7 @@ def _describe_data(context: Context, model: StoredModel) -> dict[str, Any]:
         "years": screened.years,
         "mapped_years": len(maps.years) + len(context.inputs["forecast_maps"].years),
         "map_covariates": MapFacts.of(maps).covariates,
+        "has_boundary": context.origins["maps"].settings["boundary"] is not None,
         "options": model.options,
         "unconverged": not model.converged,
     }
