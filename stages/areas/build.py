@@ -17,6 +17,7 @@ from stages.areas.means import average_predictions, covariate_column
 from stages.areas.nodes import nodes_of_polygons, write_nodes
 from stages.areas.polygons import Areas, read_areas
 from stages.areas.settings import AreaSettings
+from stages.areas.skewness import warn_if_skewed
 from stages.contract import Attrs, Context, InputError
 from stages.covariates.lookup import covariates_at
 from stages.facts.areas import AreaFacts
@@ -34,6 +35,7 @@ def build_areas(settings: AreaSettings, context: Context) -> Attrs:
     years = _years(points.years, settings.horizon, with_gaps=transform.is_change)
     base_year = _base_year(settings.base_year, years, transform)
     areas = read_areas(settings, context)
+    warn_if_skewed(context)
     write_table(areas.table(), context.destination("area_shapes").file())
     sites, paths = count_sites(areas.planar, context, as_nodes=settings.weights == "sites")
     paths += _stage_nodes(areas, sites[:, -1], years, settings, fitted, context)
