@@ -1,0 +1,88 @@
+"""Fitting the trees and the stand-ins in turn, and finding the stand-ins of any rows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from haarcast.arrays import Bools, Floats
+from haarcast.methods.in_memory import InMemoryData
+from haarcast.multiscale.fitting import fit_multiscale
+from haarcast.multiscale.model import VAGUE, MultiscaleModel
+from haarcast.observation.evidence import Evidence, Normal
+from haarcast.observations import Observations, YearlySummary
+from haarcast.quadtree.domain import Domain
+from haarcast.sampling import uniform_hash
+from haarcast.stand_ins.propagation import FRAMES, propagate, with_stand_ins
+from haarcast.trend.covariates import Effects
+
+FITS = 3
+_ROUNDS_BETWEEN_FITS, _MOST_ROUNDS = 6, 25
+
+
+@dataclass(frozen=True)
+class StandInModel:
+    """The trees and the effects that the stand-ins are found under."""
+
+    model: MultiscaleModel
+    effects: Effects
+
+    @classmethod
+    def fit(
+        cls, sample: Observations, evidence: Evidence, domain: Domain, years: Sequence[int]
+    ) -> "StandInModel":
+        """Fit to a sample, whose values are ignored. The result serves for rows of any `years`.
+
+        Once the stand-ins have settled, their Gaussian likelihood has the same slopes as the
+        rows' own. So an ordinary fit to them finds the parameters.
+        """
+        stand_ins, is_open = evidence.first_guess(), _in_open_years(sample, evidence)
+        for _ in range(FITS):
+            data = InMemoryData(with_stand_ins(sample, stand_ins))
+            fit = fit_multiscale(data.data, domain, data.summary_without, frame_count=FRAMES, seed=0)
+            model = _anchored(fit.model, np.isin(fit.model.summary.years, sample.year[is_open]))
+            found = propagate(model, fit.effects, sample, evidence, stand_ins, _ROUNDS_BETWEEN_FITS)
+            stand_ins = found.stand_ins
+        levels = fit.effects.removed_from(sample.with_values(found.cavities.mean)).summary()
+        return cls(_for_all_years(model, levels, years), fit.effects)
+
+    def stand_ins(self, rows: Observations, evidence: Evidence) -> tuple[Observations, bool]:
+        """Replace some rows by their stand-ins, and say whether those have settled."""
+        start = evidence.first_guess()
+        found = propagate(self.model, self.effects, rows, evidence, start, _MOST_ROUNDS)
+        drawn = evidence.draw(found.cavities, uniform_hash(np.arange(len(rows))).clip(1e-12))
+        to_draw = np.where(start.variance > 0, drawn - found.stand_ins.mean, np.nan)
+        return replace(with_stand_ins(rows, found.stand_ins), to_draw=to_draw), found.settled
+
+
+def _in_open_years(rows: Observations, evidence: Evidence) -> Bools:
+    """Mark the rows of years that bound their mean on one side only, as one of all limits does."""
+    period = np.unique(rows.year, return_inverse=True)[1]
+    return np.asarray((np.abs(np.bincount(period, evidence.sides)) == np.bincount(period))[period])
+
+
+def _anchored(model: MultiscaleModel, is_open: Bools) -> MultiscaleModel:
+    """Tie the mean of each open year to the years around it, or it would drift without end."""
+    if not is_open.any():
+        return model
+    years, means = np.array(model.summary.years), np.array(model.summary.means)
+    spread = 1.0
+    if not is_open.all():
+        spread += float(means[~is_open].var()) / model.unit**2
+        means = np.interp(years, years[~is_open], means[~is_open])
+    summary = replace(model.summary, means=tuple(means.tolist()))
+    return replace(model, summary=summary, mean_variances=tuple(np.where(is_open, spread, VAGUE)))
+
+
+def _for_all_years(
+    model: MultiscaleModel, levels: YearlySummary, years: Sequence[int]
+) -> MultiscaleModel:
+    """Hold each year's mean near the sample's, since any year may be open within one tile."""
+
+    def in_all(known: Sequence[float]) -> tuple[float, ...]:
+        return tuple(np.interp(years, levels.years, known).tolist())
+
+    ones = (1,) * len(years)
+    summary = YearlySummary(tuple(years), ones, in_all(levels.means), ones)
+    profile = replace(model.profile, scales=in_all(model.profile.scales))
+    return replace(model, summary=summary, profile=profile, mean_variances=ones)
