@@ -45,6 +45,7 @@ nav:
       - methods/model.md
       - methods/ensemble.md
       - methods/variance.md
+      - methods/stand-ins.md
       - methods/ablation.md
       - methods/wavelet.md
       - methods/lattice.md

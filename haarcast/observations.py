@@ -14,6 +14,7 @@ from haarcast._kernels.compiling import kernel
 from haarcast.arrays import Bools, Floats, Ints, Places
 from haarcast.quadtree.domain import Domain
 
+_DEFAULTS = {"precision": np.array(np.inf), "count": np.array(1.0), "to_draw": np.array(np.nan)}
 _LEAST_PRECISION = 1e-100
 """A row with less counts for nothing either, and its weight would underflow."""
 
@@ -59,32 +60,58 @@ class Observations:
     states no error, and by default for all."""
     count: Floats = field(default_factory=lambda: np.empty(0))
     """The effective number of rows that each is the mean of: 1, except after `merge_repeats`."""
+    to_draw: Floats = field(default_factory=lambda: np.empty(0))
+    """NaN for a measurement. A stand-in is a value and a precision that only say the same as some
+    other kind of row. Adding this to it gives a draw of that row's exact value."""
 
     def __post_init__(self) -> None:
-        for name, default in (("precision", np.inf), ("count", 1.0)):
+        for name, default in _DEFAULTS.items():
             if not len(getattr(self, name)):
-                object.__setattr__(self, name, _repeated(default, len(self.value)))
+                object.__setattr__(self, name, np.broadcast_to(default, len(self.value)))
 
     def __len__(self) -> int:
         return len(self.value)
 
-    def select(self, rows: Ints | Bools) -> "Observations":
-        return Observations(*(column[rows] for column in vars(self).values()))
+    def select(self, rows: Ints | Bools | slice) -> "Observations":
+        return Observations(**{name: getattr(self, name)[rows] for name in self._filled()})
 
     @classmethod
     def join(cls, parts: Sequence["Observations"]) -> "Observations":
-        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
+        names = {name for part in parts for name in part._filled()}
+        return cls(**{name: np.concatenate([vars(part)[name] for part in parts]) for name in names})
+
+    def _filled(self) -> list[str]:
+        """Name the columns that are not left at their defaults, which take no memory."""
+        columns = vars(self).items()
+        return [
+            name
+            for name, each in columns
+            if name not in _DEFAULTS or each.base is not _DEFAULTS[name]
+        ]
+
+    @property
+    def is_stand_in(self) -> Bools:
+        return ~np.isnan(self.to_draw)
+
+    def completed(self) -> "Observations":
+        """Replace each stand-in by its draw, for a use that treats all rows alike."""
+        if "to_draw" not in self._filled():
+            return self
+        value = self.value + np.nan_to_num(self.to_draw)
+        precision = np.where(self.is_stand_in, np.inf, self.precision)
+        return replace(self, value=value, precision=precision, to_draw=np.empty(0))
 
     def with_values(self, value: Floats) -> "Observations":
         return replace(self, value=value)
 
     def standardised(self, centre: Floats | float, unit: Floats | float) -> "Observations":
         """Measure the values from `centre` and in multiples of `unit`, and their errors too."""
-        return replace(self, value=(self.value - centre) / unit, precision=self.precision * unit**2)
+        rows = replace(self, value=(self.value - centre) / unit, precision=self.precision * unit**2)
+        return replace(rows, to_draw=self.to_draw / unit) if "to_draw" in self._filled() else rows
 
     @property
     def has_own_errors(self) -> bool:
-        return bool(self.precision.min(initial=np.inf) < np.inf)
+        return "precision" in self._filled() and bool(self.precision.min(initial=np.inf) < np.inf)
 
     def weights(self, noise: Floats | float) -> Floats:
         """Say what each row is worth beside one whose error has the variance `noise` alone.
@@ -129,11 +156,6 @@ class Observations:
 
         highest = np.ceil(np.log2(self.value.var() or own.max()))
         return float(min(2 ** (highest - np.arange(80)), key=deviance))
-
-
-def _repeated(number: float, times: int) -> Floats:
-    """Make a read-only column of one number, which takes no memory."""
-    return np.broadcast_to(np.float64(number), times)
 
 
 def precision_of(standard_error: Floats) -> Floats:

@@ -6,6 +6,7 @@ the fullest year's places in Morton order, and holds every year's rows there.
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -16,7 +17,10 @@ from haarcast.arrays import Bools, Floats, Ints
 from haarcast.quadtree.domain import Domain
 
 if TYPE_CHECKING:  # Reading files needs the hash, and should not wait for Numba to load.
-    from haarcast.observations import Observations, YearlySummary
+    from haarcast.observations import Observations
+
+Counts = Mapping[int, int]
+"""The number of rows in each year."""
 
 _PATCHES = 24
 _ROWS = 60_000
@@ -38,21 +42,21 @@ def uniform_hash(keys: Ints, seed: int = 0) -> Floats:
     return np.asarray((mixed ^ (mixed >> np.uint64(31))) >> np.uint64(11), np.float64) / 2.0**53
 
 
-def fullest_year(summary: YearlySummary) -> int:
-    return summary.years[int(np.argmax(summary.counts))]
+def fullest_year(counts: Counts) -> int:
+    return max(sorted(counts), key=counts.__getitem__)
 
 
-def _places_wanted(summary: YearlySummary) -> int:
-    return int(np.clip(_ROWS * max(summary.counts) // sum(summary.counts), *_YEAR_ROWS))
+def _places_wanted(counts: Counts) -> int:
+    return int(np.clip(_ROWS * max(counts.values()) // sum(counts.values()), *_YEAR_ROWS))
 
 
-def needs_sampling(summary: YearlySummary) -> bool:
-    return max(summary.counts) > 1.25 * _places_wanted(summary)
+def needs_sampling(counts: Counts) -> bool:
+    return max(counts.values()) > 1.25 * _places_wanted(counts)
 
 
-def patch_ranks(summary: YearlySummary, places: int) -> Ints:
+def patch_ranks(counts: Counts, places: int) -> Ints:
     """Give the rank of each patch's first and last place in the fullest year; none for all."""
-    return _spread_runs(_places_wanted(summary), places)
+    return _spread_runs(_places_wanted(counts), places)
 
 
 def _spread_runs(wanted: int, places: int) -> Ints:
@@ -80,8 +84,8 @@ class Patches:
     most_at_a_place: int
 
     @classmethod
-    def of(cls, summary: YearlySummary, places: int, edges: Ints) -> Patches:
-        return cls(edges, int(np.clip(4 * _places_wanted(summary) // places, 4, _MOST_AT_A_PLACE)))
+    def of(cls, counts: Counts, places: int, edges: Ints) -> Patches:
+        return cls(edges, int(np.clip(4 * _places_wanted(counts) // places, 4, _MOST_AT_A_PLACE)))
 
     def rows_of_year(self, codes: Ints, values: Floats) -> Ints:
         """Choose the sampled rows of one year. A crowded place gives evenly spread quantiles."""
@@ -93,13 +97,14 @@ class Patches:
         return np.sort(rows[np.floor((rank + 1) * share + 0.5) > np.floor(rank * share + 0.5)])
 
 
-def sample_patches(data: Observations, domain: Domain, summary: YearlySummary) -> Observations:
-    """Take the sample of data that is held in memory."""
-    if not needs_sampling(summary):
-        return data
+def sample_patches(data: Observations, domain: Domain) -> Ints | slice:
+    """Choose the sampled rows of data that is held in memory."""
+    counts = dict(zip(*(each.tolist() for each in np.unique_counts(data.year)), strict=True))
+    if not needs_sampling(counts):
+        return slice(None)
     codes = domain.codes(data.x, data.y)
-    places = np.sort(pd.unique(codes[data.year == fullest_year(summary)]))
-    patches = Patches.of(summary, len(places), places[patch_ranks(summary, len(places))])
-    years = (np.flatnonzero(data.year == year) for year in summary.years)
+    places = np.sort(pd.unique(codes[data.year == fullest_year(counts)]))
+    patches = Patches.of(counts, len(places), places[patch_ranks(counts, len(places))])
+    years = (np.flatnonzero(data.year == year) for year in counts)
     rows = [own[patches.rows_of_year(codes[own], data.value[own])] for own in years]
-    return data.select(np.concatenate(rows))
+    return np.concatenate(rows)

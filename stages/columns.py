@@ -12,6 +12,9 @@ STANDARD_ERROR, ORIGINAL_ERROR = "standard_error", "original_standard_error"
 FINGERPRINT, REPLICATE = "_fingerprint", "_replicate"
 """What tells equal rows apart, in `readings` and in `points`. No covariate can have these names."""
 
+STAND_IN, STAND_IN_ERROR = "_stand_in", "_stand_in_error"
+"""The Gaussian value and standard error that the models take for a row that is no measurement."""
+
 POSITION = (
     Column("x", "First coordinate, in the source's system", "coordinate"),
     Column("y", "Second coordinate, in the source's system", "coordinate"),

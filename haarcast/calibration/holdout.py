@@ -43,11 +43,18 @@ class HeldOut(NamedTuple):
     """The variance that all the frames would take out of that error."""
     own_variance: Floats
     """Of the row's own measurement error, which is no error of the model's."""
+    to_draw: Floats
     terms: VarianceTerms
 
     def select(self, rows: Bools) -> "HeldOut":
         arrays = {name: each[rows] for name, each in self._asdict().items() if name != "terms"}
         return HeldOut(**arrays, terms=self.terms.select(rows))
+
+    def completed(self) -> "HeldOut":
+        """Replace each stand-in by a draw of its exact value, which has no error of its own."""
+        own_variance = np.where(np.isnan(self.to_draw), self.own_variance, 0.0)
+        error, none = self.error + np.nan_to_num(self.to_draw), np.full(len(self.row), np.nan)
+        return self._replace(error=error, own_variance=own_variance, to_draw=none)
 
     def expected_errors(self) -> Floats:
         """Shrink the errors to the size that all the frames would leave."""
@@ -73,6 +80,7 @@ class Trial(NamedTuple):
     variance: Floats
     roughness: Floats
     own_variance: Floats
+    to_draw: Floats
     row: Ints
     fold: Ints
 
@@ -86,7 +94,9 @@ class Trial(NamedTuple):
         space = variance.of_frames(self.variance, disagreement)
         terms = variance.tree_terms(space, space, np.array(model.profile.noise), self.roughness)
         error = by_frame.mean(axis=0)
-        return HeldOut(self.row, self.fold, error, frame_noise, self.own_variance, terms)
+        return HeldOut(
+            self.row, self.fold, error, frame_noise, self.own_variance, self.to_draw, terms
+        )
 
 
 class Folds(NamedTuple):
@@ -144,8 +154,16 @@ class Folds(NamedTuple):
         *means, posterior, excess = np.swapaxes(found, 0, 1)
         scale = window.scales[column]
         errors, posterior = (truth - means) / scale, posterior.mean(0) / scale**2
-        own_variance = 1 / test.precision / (model.unit * scale) ** 2
-        return Trial(errors, posterior, 1 + excess.mean(0), own_variance, row, self.fold[row])
+        own = test.standardised(0.0, model.unit * scale)
+        return Trial(
+            errors,
+            posterior,
+            1 + excess.mean(0),
+            1 / own.precision,
+            own.to_draw,
+            row,
+            self.fold[row],
+        )
 
 
 def _by_cell(model: MultiscaleModel, data: Observations, level: int) -> tuple[Ints, int]:

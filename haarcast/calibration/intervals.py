@@ -22,7 +22,11 @@ _SURFACE_FACTORS, _HOLE_FACTORS = (1e-3, 100.0), (1.0, 100.0)
 
 
 def informative(held: HeldOut) -> HeldOut:
-    """Keep the rows that can judge the model's variance: those whose own error is the smaller."""
+    """Keep the rows that can judge the model's variance: those whose own error is the smaller.
+
+    A stand-in's precision depends on its value, so choosing by it would bias the errors.
+    """
+    held = held.completed()
     return held.select(held.model_share >= 0.5)
 
 

@@ -44,7 +44,7 @@ class InMemoryData:
 
     @cached_property
     def summary(self) -> YearlySummary:
-        return self.data.summary(self._spread) if self.data.has_own_errors else self._plain_summary
+        return self.data.summary(self._spread)
 
     @cached_property
     def imputation(self) -> Imputation:
@@ -57,18 +57,14 @@ class InMemoryData:
         return self.data.with_values(effects.removed_from(self.data).value).summary(self._spread)
 
     def sample(self) -> Observations:
-        return sample_patches(self.data, self.domain, self._plain_summary)
-
-    @cached_property
-    def _plain_summary(self) -> YearlySummary:
-        return self.data.summary()
+        return self.data.select(sample_patches(self.data, self.domain))
 
     @cached_property
     def _spread(self) -> float:
         return self.sample().spread() if self.data.has_own_errors else np.inf
 
     def coefficients(self) -> CellSample:
-        data, once = self.data, np.ones(len(self.data), np.int64)
+        data, once = self.data.completed(), np.ones(len(self.data), np.int64)
         cells, year = transform_years(
             self.domain.codes(data.x, data.y), data.year, data.value, once
         )

@@ -80,7 +80,7 @@ class Paper(Method):
 
     def _points(self, rows: TileRows) -> tuple[Ints, Ints, Floats, Ints]:
         """Give codes, years, values and counts. Values are centred, so that sums keep digits."""
-        data = merge_repeats(rows.batches())
+        data = merge_repeats(batch.completed() for batch in rows.batches())
         centred = data.value - self.summary.means[0]
         return (
             self.domain.codes(data.x, data.y),

@@ -10,7 +10,7 @@ import numpy as np
 
 from haarcast.arrays import Floats
 from haarcast.multiscale.layout import OUTER_LEVELS, FramedPanel, lay_out
-from haarcast.multiscale.model import MultiscaleModel, NetworkAverage
+from haarcast.multiscale.model import VAGUE, MultiscaleModel, NetworkAverage
 from haarcast.multiscale.panels import bin_rows
 from haarcast.multiscale.passes import over_whole
 from haarcast.multiscale.priors import mean_pass
@@ -23,6 +23,8 @@ HORIZONS = (1, 2, 5, 20, 200)
 """The trees' average is measured this many years ahead, and interpolated between."""
 MATTERS = 0.25
 """The share of the noise's standard deviation from which an error in a year's mean matters."""
+_MUCH_NARROWER = 10
+"""The years around settle the mean of a year if they cut its variance by this factor."""
 _FRAMES = 4
 
 
@@ -44,7 +46,11 @@ def with_network_average(model: MultiscaleModel, data: Observations) -> Multisca
     matters = MATTERS * model.unit * model.profile.noise**0.5
     if max(series.errors) > matters**2 and len(series.years) > 2:
         means, variances = np.array([series.infer(year) for year in plain.years]).T
-        if np.abs(means - np.interp(plain.years, series.years, series.means)).max() > matters:
+        moves = np.abs(means - np.interp(plain.years, series.years, series.means)) > matters
+        narrows = variances < np.interp(plain.years, series.years, series.errors) / _MUCH_NARROWER
+        if not (moves & ~narrows).any():  # Only the years that say little need the prior.
+            variances = np.where(narrows, variances, VAGUE * model.unit**2)
+        if moves.any() or narrows.any():
             summary = replace(plain, means=tuple(means.tolist()))
             prior = tuple((variances / model.unit**2).tolist())
             model = replace(model, summary=summary, mean_variances=prior)

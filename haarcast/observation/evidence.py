@@ -1,7 +1,7 @@
 """What rows that are not plain measurements say about their values on the model's scale.
 
 A detection limit says only that the value is low. The latent field knows nothing but Gaussian
-values with precisions, so `haarcast.stand_ins` replaces each such row by the one that says the same.
+values with precisions, so `haarcast.stand_ins` replaces each such row by one that says the same.
 """
 
 from abc import ABC, abstractmethod

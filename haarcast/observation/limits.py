@@ -50,12 +50,16 @@ class Limits(Evidence):
         sign, near, far = self._standardised(prior)
         with np.errstate(all="ignore"):
             log_mass = log_ndtr(near) + np.log1p(-np.exp(log_ndtr(far) - log_ndtr(near)))
-            at_near, at_far = (np.exp(-(z**2 + np.log(2 * np.pi)) / 2 - log_mass) for z in (near, far))
+            at_near, at_far = (
+                np.exp(-(z**2 + np.log(2 * np.pi)) / 2 - log_mass) for z in (near, far)
+            )
             shift = at_far - at_near
             share = 1 + far * at_far - near * at_near - shift**2
         mean = np.nan_to_num(prior.mean + sign * np.sqrt(prior.variance) * shift)
         share = np.nan_to_num(share, nan=0.0, posinf=0.0).clip(_LEAST_SHARE, 1.0)
-        return Normal(mean.clip(self.low, self.high), share * prior.variance * (self.low < self.high))
+        return Normal(
+            mean.clip(self.low, self.high), share * prior.variance * (self.low < self.high)
+        )
 
     def draw(self, prior: Normal, chance: Floats) -> Floats:
         sign, near, far = self._standardised(prior)

@@ -4,7 +4,7 @@ from enum import IntEnum
 
 
 class Fault(IntEnum):
-    """Why a row has a verdict. The last two are no fault of its own, and are never listed."""
+    """Why a row has a verdict. The last is no fault of its own, and is never listed."""
 
     GROSS_ERROR = 0
     WRONG_BASE = 1
@@ -15,10 +15,10 @@ class Fault(IntEnum):
     DEED = 6
     CENTROID = 7
     SPOILED = 8
-    CENSORED = 9
 
 
 OF_VALUES = (Fault.GROSS_ERROR, Fault.WRONG_BASE, Fault.SHIFT)
+FOR_VALUES = frozenset({*OF_VALUES, Fault.SPOILED})
 REASONS = {
     Fault.GROSS_ERROR: "gross error",
     Fault.WRONG_BASE: "gross error",

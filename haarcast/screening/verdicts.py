@@ -14,7 +14,6 @@ import pandas as pd
 from haarcast.arrays import Bools, Floats, Ints
 from haarcast.quadtree.domain import Domain
 from haarcast.quadtree.tiles import Box, Tile
-from haarcast.screening.censoring import impute_censored
 from haarcast.screening.centroids import Overview, find_centroids
 from haarcast.screening.deeds import find_deeds, returns_from
 from haarcast.screening.faults import REASONS, Fault
@@ -52,8 +51,7 @@ def tiles_of(domain: Domain, sample: pd.DataFrame, rows: int, most: int = 0) -> 
 
 @dataclass(frozen=True)
 class Screen:
-    threshold: float | None
-    """None if nothing is to be judged, and only censored values filled in."""
+    threshold: float
     are_logs: bool = False
     has_ids: bool = False
     """Whether the user named the sites. Otherwise a site is a distinct place."""
@@ -81,44 +79,29 @@ class Screen:
 
     def _in_piece(self, rows: SiteRows, owned: Box) -> Iterator[dict[str, Ints | Floats]]:
         is_copy, rank = rows.copies()
-        for fault, outliers in self._outliers(rows, is_copy & (self.threshold is not None)):
+        for fault, outliers in self._outliers(rows, is_copy):
             own = outliers.select(owned.holds(rows.x[outliers.rows], rows.y[outliers.rows]))
             yield _table(fault, own) | {"rank": rank[own.rows]}
 
     def _outliers(self, rows: SiteRows, is_copy: Bools) -> Iterator[tuple[Fault, Outliers]]:
         yield Fault.COPY, _unscored(np.flatnonzero(is_copy), np.nan)
         order = rows.mixed_order()
-        kept = order[~is_copy[order]]
-        is_sound = ~is_copy
-        if self.threshold is not None:
-            for fault, outliers in self._suspects(rows, kept, self.threshold):
-                is_sound[outliers.rows] = False
-                yield fault, outliers
-        kept = kept[is_sound[kept]]
-        if rows.censored[kept].any():
-            sound = rows.select(kept)
-            excess, hidden = (
-                sound.value - impute_censored(sound, self.are_logs),
-                sound.censored != 0,
-            )
-            yield Fault.CENSORED, _unscored(kept[hidden], excess[hidden])
+        yield from self._suspects(rows, order[~is_copy[order]])
 
-    def _suspects(
-        self, rows: SiteRows, kept: Ints, threshold: float
-    ) -> Iterator[tuple[Fault, Outliers]]:
+    def _suspects(self, rows: SiteRows, kept: Ints) -> Iterator[tuple[Fault, Outliers]]:
         """Judge the rows `kept`. Piles and deeds go first, or their neighbours would be blamed."""
         judged = rows if np.array_equal(kept, np.arange(len(rows))) else rows.select(kept)
         if len(piled := find_centroids(judged, self.are_logs, self.has_ids, self.overview)):
             yield Fault.CENTROID, _unscored(kept[piled], np.nan)
             judged = rows.select(kept := np.delete(kept, piled))
-        deeds = find_deeds(judged, threshold, self.are_logs)
+        deeds = find_deeds(judged, self.threshold, self.are_logs)
         if len(deeds.rows):
             spoiled = returns_from(judged, deeds)
             yield Fault.DEED, deeds._replace(rows=kept[deeds.rows])
             yield Fault.SPOILED, spoiled._replace(rows=kept[spoiled.rows])
             judged = rows.select(kept := np.delete(kept, np.append(deeds.rows, spoiled.rows)))
         faults = Fault.GROSS_ERROR, Fault.WRONG_BASE, Fault.SPOILED, Fault.SHIFT
-        errors = find_gross_errors(judged, threshold, not self.are_logs)
+        errors = find_gross_errors(judged, self.threshold, not self.are_logs)
         for fault, outliers in zip(faults, errors, strict=True):
             yield fault, outliers._replace(rows=kept[outliers.rows])
 

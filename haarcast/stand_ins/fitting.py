@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from haarcast.arrays import Bools, Floats
+from haarcast.arrays import Bools
 from haarcast.methods.in_memory import InMemoryData
 from haarcast.multiscale.fitting import fit_multiscale
 from haarcast.multiscale.model import VAGUE, MultiscaleModel
@@ -13,11 +13,11 @@ from haarcast.observation.evidence import Evidence, Normal
 from haarcast.observations import Observations, YearlySummary
 from haarcast.quadtree.domain import Domain
 from haarcast.sampling import uniform_hash
-from haarcast.stand_ins.propagation import FRAMES, propagate, with_stand_ins
+from haarcast.stand_ins.propagation import FRAMES, propagate, stand_ins_for, with_stand_ins
 from haarcast.trend.covariates import Effects
 
 FITS = 3
-_ROUNDS_BETWEEN_FITS, _MOST_ROUNDS = 6, 25
+_FIRST_ROUNDS, _ROUNDS_BETWEEN_FITS, _MOST_ROUNDS = 10, 6, 25
 
 
 @dataclass(frozen=True)
@@ -36,10 +36,13 @@ class StandInModel:
         Once the stand-ins have settled, their Gaussian likelihood has the same slopes as the
         rows' own. So an ordinary fit to them finds the parameters.
         """
-        stand_ins, is_open = evidence.first_guess(), _in_open_years(sample, evidence)
+        is_open = _in_open_years(sample, evidence)
+        stand_ins = _as_if_independent(sample, evidence, is_open)
         for _ in range(FITS):
             data = InMemoryData(with_stand_ins(sample, stand_ins))
-            fit = fit_multiscale(data.data, domain, data.summary_without, frame_count=FRAMES, seed=0)
+            fit = fit_multiscale(
+                data.data, domain, data.summary_without, data.imputation, frame_count=FRAMES, seed=0
+            )
             model = _anchored(fit.model, np.isin(fit.model.summary.years, sample.year[is_open]))
             found = propagate(model, fit.effects, sample, evidence, stand_ins, _ROUNDS_BETWEEN_FITS)
             stand_ins = found.stand_ins
@@ -48,11 +51,39 @@ class StandInModel:
 
     def stand_ins(self, rows: Observations, evidence: Evidence) -> tuple[Observations, bool]:
         """Replace some rows by their stand-ins, and say whether those have settled."""
-        start = evidence.first_guess()
+        start = stand_ins_for(evidence, self._priors(rows))
+        if not start.variance.any():
+            return rows, True
         found = propagate(self.model, self.effects, rows, evidence, start, _MOST_ROUNDS)
         drawn = evidence.draw(found.cavities, uniform_hash(np.arange(len(rows))).clip(1e-12))
         to_draw = np.where(start.variance > 0, drawn - found.stand_ins.mean, np.nan)
         return replace(with_stand_ins(rows, found.stand_ins), to_draw=to_draw), found.settled
+
+    def _priors(self, rows: Observations) -> Normal:
+        """Give the law of each latent value before any row is seen."""
+        model, profile = self.model, self.model.profile
+        effect = rows.value - self.effects.removed_from(rows).value
+        mean = np.interp(rows.year, model.summary.years, model.summary.means) + effect
+        variance = sum(profile.persistent) + sum(profile.yearly) + profile.noise
+        return Normal(mean, np.full(len(rows), model.unit**2 * variance))
+
+
+def _as_if_independent(rows: Observations, evidence: Evidence, is_open: Bools) -> Normal:
+    """Find stand-ins to start from, under a mean for each year and one variance for all rows."""
+    years, period = np.unique(rows.year, return_inverse=True)
+    stand_ins, closed = evidence.first_guess(), np.unique(period[~is_open])
+    spread = float(stand_ins.mean.var() + np.median(stand_ins.variance)) or 1.0
+    for _ in range(_FIRST_ROUNDS if len(closed) else 0):
+        weights = 1 / (spread + stand_ins.variance)
+        means = np.bincount(period, weights * stand_ins.mean) / np.bincount(period, weights)
+        means = np.interp(years, years[closed], means[closed])[period]
+        # One step of Fisher scoring, which may at most halve or double the variance.
+        excess = np.average(
+            (stand_ins.mean - means) ** 2 - 1 / weights, None, (weights * ~is_open) ** 2
+        )
+        spread *= float(np.clip(1 + excess / spread, 0.5, 2.0))
+        stand_ins = stand_ins_for(evidence, Normal(means, np.full(len(rows), spread)))
+    return stand_ins
 
 
 def _in_open_years(rows: Observations, evidence: Evidence) -> Bools:

@@ -55,7 +55,9 @@ def propagate(
     """Renew some stand-ins until they settle, or for at most some rounds."""
     plain = effects.removed_from(rows)
     offset = rows.value - plain.value
-    windows = [_WindowRows(each, plain) for each in plan_windows(model, np.unique(rows.year).tolist())]
+    windows = [
+        _WindowRows(each, plain) for each in plan_windows(model, np.unique(rows.year).tolist())
+    ]
     cavities = Normal(np.full(len(rows), np.inf), np.ones(len(rows)))
     for _ in range(rounds):
         before, cavities = cavities, Normal(*np.empty((2, len(rows))))
@@ -64,21 +66,25 @@ def propagate(
             own, (mean, variance) = window.cavities(current)
             cavities.mean[own] = offset[own] + mean
             cavities.variance[own] = variance + 1 / plain.precision[own]
-        stand_ins = _renewed(stand_ins, cavities, evidence.posterior(cavities))
+        stand_ins = _damped(stand_ins, stand_ins_for(evidence, cavities))
         if np.mean((cavities.mean - before.mean) ** 2 / cavities.variance) < SETTLED**2:
             return Propagated(stand_ins, cavities, settled=True)
     return Propagated(stand_ins, cavities, settled=False)
 
 
-def _renewed(old: Normal, cavity: Normal, posterior: Normal) -> Normal:
-    """Divide each posterior by its cavity, and move the old stand-in most of the way there."""
-    is_exact = old.variance == 0
-    variance, old_variance = (np.where(is_exact, 1.0, each.variance) for each in (posterior, old))
-    precision = np.maximum(1 / variance - 1 / cavity.variance, _LEAST_INFORMATION / cavity.variance)
-    pull = (posterior.mean - cavity.mean) * (precision + 1 / cavity.variance)
-    precision = DAMPING * precision + (1 - DAMPING) / old_variance
-    pull = DAMPING * pull + (1 - DAMPING) * (old.mean - cavity.mean) / old_variance
-    return Normal(np.where(is_exact, old.mean, cavity.mean + pull / precision), ~is_exact / precision)
+def stand_ins_for(evidence: Evidence, cavities: Normal) -> Normal:
+    """Give the Gaussian values that move each cavity as its row does."""
+    posterior = evidence.posterior(cavities)
+    kept = (posterior.variance / cavities.variance).clip(max=1 - _LEAST_INFORMATION)
+    mean = cavities.mean + (posterior.mean - cavities.mean) / (1 - kept)
+    return Normal(np.where(kept > 0, mean, posterior.mean), cavities.variance * kept / (1 - kept))
+
+
+def _damped(old: Normal, new: Normal) -> Normal:
+    """Go most of the way to new stand-ins, in their precisions and their weighted values."""
+    total = DAMPING * old.variance + (1 - DAMPING) * new.variance + np.finfo(float).tiny
+    mean = old.mean + DAMPING * old.variance / total * (new.mean - old.mean)
+    return Normal(mean, old.variance / total * new.variance)
 
 
 @dataclass(frozen=True)
@@ -95,7 +101,8 @@ class _WindowRows:
         noise, found = self.window.noise[column], []
         for layout, entry in self._layouts:
             counts, sums = (
-                sum_by_entry(entry, each, layout.sums.shape) for each in (weights, weights * departure)
+                sum_by_entry(entry, each, layout.sums.shape)
+                for each in (weights, weights * departure)
             )
             mean, variance = self._posterior(layout._replace(counts=counts, sums=sums))
             mean, variance = mean.ravel()[entry], variance.ravel()[entry]

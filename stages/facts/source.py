@@ -71,6 +71,7 @@ class SourceDescription(Facts):
     covariates: tuple[CovariateFacts, ...]
     missing: tuple[float | str, ...]
     has_negatives: bool
+    has_limits: bool = False
     quantity: str
     value_units: str
     coordinate_units: str

@@ -75,7 +75,8 @@ class StoredTrainingData:
         source = read_source(context)
         covariates = covariates_of(source)
         moments = _yearly_moments(context, years, covariates, None, np.inf)
-        rows = as_observations(sample_points(context, _summary(moments, Effects())), covariates)
+        files = [file for file in context.inputs["screened"].files if file.year in years]
+        rows = as_observations(sample_points(context, files, source.domain), covariates)
         imputation = imputation or Imputation.of(rows)
         # The weights and the terms come from the sample, which needs the first pass.
         if rows.has_own_errors or rows.covariates.size:

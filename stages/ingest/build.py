@@ -55,7 +55,7 @@ def build_points(source: Source, context: Context) -> Attrs:
     recorded = build.gather_years()
     totals = _total(recorded.years.values())
     require_points(readings.totals, totals, source)
-    described = _describe_points(source, system, bulk.projection, totals)
+    described = _describe_points(source, system, bulk.projection, readings, totals)
     write_readings(readings, context)
     build.write(recorded, described.domain)
     give_notices(context, source, system, readings, totals)
@@ -161,7 +161,7 @@ def _total(years: Iterable[YearFacts]) -> YearFacts:
 
 
 def _describe_points(
-    source: Source, system: System, projection: Projection, totals: YearFacts
+    source: Source, system: System, projection: Projection, readings: Readings, totals: YearFacts
 ) -> SourceDescription:
     assert totals.extent
     assert totals.source_extent
@@ -176,6 +176,7 @@ def _describe_points(
         covariates=tuple(_describe_covariate(name, totals) for name in source.covariates),
         missing=source.missing,
         has_negatives=totals.has_negatives,
+        has_limits=bool(readings.totals.censored.total()),
         quantity=source.columns.quantity,
         value_units=source.transformation.units(source.columns.quantity),
         coordinate_units=system.units,

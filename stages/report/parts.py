@@ -27,20 +27,20 @@ def describe_parts(context: Context, model: StoredModel) -> dict[str, Any] | Non
     """Describe the default model's parts, or give None under another method."""
     parameters, source = context.inputs["parameters"], read_source(context)
     by_model: dict[str, dict[str, float]] = {}
-    for row in records(parameters.files):
+    for row in (rows := list(records(parameters.files))):
         by_model.setdefault(row["model"], {})[row["name"]] = row["estimate"]
     if not (found := by_model.get("ensemble")):
         return None
     gains = by_model.get("boosting", {}).items()
     ranked = sorted(((n.removeprefix(_IMPORTANCE), g) for n, g in gains), key=lambda e: -e[1])
-    forecaster = model.forecaster or model.method
+    own_years = [r["year"] for r in rows if (r["model"], r["name"]) == ("forecast", "scale")]
     return {
         "local": _describe_local(found, source) if "nugget" in found else None,
         "measurement_error": found["sigma2"] ** 0.5,
         "freedom": 1 / found["tail_weight"] if found["tail_weight"] else None,
         "importances": ranked[:_MOST_COVARIATES],
         "unlisted": len(ranked[_MOST_COVARIATES:]),
-        "forecast_years": list(forecaster.summary.years),
+        "forecast_years": sorted(own_years) or list(model.method.summary.years),
         "trends": "trend_damping" in by_model.get("forecast", {}),
     }
 

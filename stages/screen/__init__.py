@@ -4,7 +4,7 @@ from typing import Any, Literal
 
 from pydantic import Field, FiniteFloat, field_validator
 
-from stages.columns import POSITION
+from stages.columns import POSITION, STAND_IN, STAND_IN_ERROR
 from stages.contract import Attrs, Column, Context, Dataset, Stage
 from stages.ingest import POINTS, REJECTED
 from stages.through import UsesThrough
@@ -22,9 +22,14 @@ class ScreenSettings(UsesThrough):
         return "off" if action is False else action  # YAML reads the word as a boolean.
 
 
-SCREENED = Dataset("screened", "The points that the models use", POINTS.columns)
+_COLUMNS = (
+    *POINTS.columns,
+    Column(STAND_IN, "For a limit, the Gaussian value that says the same", "value"),
+    Column(STAND_IN_ERROR, "The standard error that goes with that value", "value"),
+)
+SCREENED = Dataset("screened", "The points that the models use", _COLUMNS)
 REPLACED = Dataset(
-    "replaced", "The points left out for their values, with those expected", POINTS.columns
+    "replaced", "The points left out for their values, with those expected", _COLUMNS
 )
 SUSPECTS = Dataset(
     "suspects",

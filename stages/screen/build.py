@@ -2,36 +2,31 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
-from dask.delayed import delayed
 
-from haarcast.observation.transforms import Transform
 from haarcast.observations import as_places
-from haarcast.screening.faults import OF_VALUES, REASONS, Fault
+from haarcast.screening.faults import FOR_VALUES, OF_VALUES, REASONS, Fault
 from haarcast.screening.strays import distant_years
 from haarcast.screening.verdicts import Action, Screen, too_many
 from stages.contract import Attrs, Context, Destination, StoredFile
 from stages.facts.readings import ReadingFacts
 from stages.facts.source import SourceDescription
 from stages.facts.suspects import ReasonCount, Suspect, SuspectFacts
-from stages.files import link
 from stages.scratch.chunks import FILE_ROWS, Chunk, load
 from stages.screen.listing import SCHEMA, SuspectLister, write_suspects
 from stages.screen.search import Findings, count_settled, search
+from stages.screen.writing import write_points
 from stages.storage import open_parquet, write_table
-from stages.tasks import key_of, run_tasks
+from stages.tasks import run_tasks
 
 _WORST, _KEPT = 3, 50
 """The suspects that the run prints, and those kept for the report."""
-_FOR_VALUES = frozenset({*OF_VALUES, Fault.SPOILED})
 
 
 def build_screened(
@@ -44,9 +39,11 @@ def build_screened(
     stray_years = [] if action == "off" else _stray_years(through, context)
     files = [f for year in points.years if year not in stray_years for f in points.of_year(year)]
     has_ids = source.columns.site is not None
-    screen = Screen(None if action == "off" else threshold, transform.is_log, has_ids)
     settled = files[: count_settled(files, through)]
-    findings, later = search(files, len(settled), screen, context)
+    findings, later = Findings(), Findings()
+    if action != "off":
+        screen = Screen(threshold, transform.is_log, has_ids)
+        findings, later = search(files, len(settled), screen, context)
     # The settled years alone decide what is left out, so that no later year can change that.
     left_out = _faults_left_out(action, findings, settled, context)
     mistimed = [file for file in points.files if file.year in stray_years]
@@ -64,7 +61,7 @@ def build_screened(
     findings.add(later)
     if Fault.STRAY_YEAR not in left_out:
         files += mistimed
-    _write_points(files, findings, _Editor(transform, left_out), context)
+    write_points(files, findings, left_out, through, context)
     lister = SuspectLister(
         readings.files, sorted(ReadingFacts.of(readings).hashes), transform, left_out
     )
@@ -73,10 +70,6 @@ def build_screened(
     else:
         write_suspects(lister, files, findings, stray_years, context)
     summary = _summarise_suspects(context.destination("suspects"), context)
-    if limits := findings.counts[Fault.CENSORED]:
-        context.notice(
-            f"{limits:,} values beyond a detection limit are filled in from around them."
-        )
     if Fault.STRAY_PLACE in left_out and (stray_years or findings.counts[Fault.STRAY_PLACE]):
         source = source.model_copy(update=_extents(context.destination("screened")))
     return {"screened": source.as_attrs(), "replaced": {}, "suspects": summary.as_attrs()}
@@ -101,14 +94,14 @@ def _faults_left_out(
 ) -> frozenset[int]:
     if action != "exclude":
         return frozenset()
-    every = frozenset(Fault) - {Fault.CENSORED}
+    every = frozenset(Fault)
     if not (share := _excessive_share(findings, files)):
         return every
     context.notice(
         f"{share:.1%} of the values look like gross errors. So many are likelier to be "
         "the data's nature, so all are used. Check source.covariates, transform and missing."
     )
-    return every - _FOR_VALUES
+    return every - FOR_VALUES
 
 
 def _excessive_share(findings: Findings, files: Sequence[StoredFile]) -> float:
@@ -151,68 +144,6 @@ def _has_two_places(
         if len(places) and (places != first.setdefault(file.year, places[0])).any():
             return True
     return False
-
-
-@dataclass(frozen=True)
-class _Editor:
-    transform: Transform
-    left_out: frozenset[int]
-
-    def write(self, source: Path, chunks: Sequence[Chunk], screened: Path, replaced: Path) -> None:
-        """One file of `points` as its shares of `screened` and `replaced`."""
-        verdicts = load(chunks).to_pandas() if chunks else None
-        if verdicts is None or not verdicts["fault"].isin([*self.left_out, Fault.CENSORED]).any():
-            link(source, screened)
-            return
-        rows = open_parquet(source).read(use_threads=False)
-
-        def of(*faults: int) -> tuple[Any, Any]:
-            """Which rows have any of some faults, and their excess."""
-            own = verdicts[verdicts["fault"].isin(faults)]
-            row = own["point"].to_numpy() % FILE_ROWS
-            return np.isin(np.arange(len(rows)), row), np.bincount(row, own["excess"], len(rows))
-
-        value = rows["value"].to_numpy() - of(Fault.CENSORED)[1]
-        if (kept := ~of(*self.left_out)[0]).any():
-            write_table(_with(rows, value=value).filter(kept), screened)
-        if (suspect := of(*self.left_out & {*_FOR_VALUES, Fault.DEED})[0]).any():
-            excess = of(Fault.GROSS_ERROR, Fault.DEED)[1]
-            original = self.transform.without_excess(rows["original"].to_numpy(), excess)
-            value = value - excess + of(Fault.SPOILED)[1]
-            write_table(_with(rows, value=value, original=original).filter(suspect), replaced)
-
-
-def _with(table: pa.Table, **columns: Any) -> pa.Table:
-    for name, values in columns.items():
-        table = table.set_column(table.column_names.index(name), name, pa.array(values))
-    return table
-
-
-def _write_points(
-    files: Sequence[StoredFile], findings: Findings, editor: _Editor, context: Context
-) -> None:
-    numbers: dict[int, list[int]] = {}
-    for number, file in enumerate(files):
-        numbers.setdefault(file.year or 0, []).append(number)
-    keys = {
-        year: key_of(
-            [(files[n].sha256, n in findings.chunks and findings.digests[n]) for n in own],
-            sorted(editor.left_out) if any(n in findings.chunks for n in own) else None,
-        )
-        for year, own in numbers.items()
-    }
-    names = "screened", "replaced"
-    # Both are written by one task, so a year is carried over in both or rewritten in both.
-    stale = sorted({year for name in names for year in context.stale_years(name, keys)})
-    tasks = []
-    for year in stale:
-        writers = []
-        for part, number in enumerate(numbers[year]):
-            paths = (context.destination(name).file(part, year) for name in names)
-            chunks = findings.chunks.get(number, [])
-            writers.append(delayed(partial(editor.write, files[number].path, chunks, *paths))())
-        tasks += [context.finish_year(name, year, writers) for name in names]
-    context.compute("write points", tasks)
 
 
 def _extents(screened: Destination) -> dict[str, tuple[float, ...]]:

@@ -2,7 +2,7 @@
 
 from bisect import bisect_right
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -14,7 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from haarcast.arrays import Floats, Ints
-from haarcast.quadtree.tiles import EVERYWHERE, Box, Tile
+from haarcast.quadtree.tiles import Box, Tile
 from haarcast.sampling import uniform_hash
 from haarcast.screening.faults import REASONS, Fault
 from haarcast.screening.gross_errors import RECORD_REACH
@@ -25,12 +25,12 @@ from stages.columns import REPLICATE, STANDARD_ERROR, censored_in
 from stages.contract import Context, StoredFile
 from stages.facts.source import CovariateFacts, SourceDescription
 from stages.scratch.chunks import FILE_ROWS, Chunk, load, spill_groups
+from stages.screen.reading import PointReader, sample_of_files
 from stages.sites.listings import place_keys, site_numbers
-from stages.storage import ROW_GROUP_ROWS, SpatialIndex, open_parquet
+from stages.storage import SpatialIndex
 from stages.tasks import run_tasks
 from stages.tiling.tiles import index_of
 
-_SAMPLED = ["x", "y", "east", "north", "value"]
 _ROW_BYTES, _COVARIATE_BYTES = 200, 40
 _MOST_TASK_ROWS = 1_500_000
 _WORTH_SHARING = 750_000
@@ -134,10 +134,9 @@ def _search(
     context: Context,
 ) -> Findings:
     source, rows = SourceDescription.of(context.inputs["points"]), sum(file.rows for file in files)
-    samples = (partial(_sample, file, sample_stride(rows)) for file in files)
-    sample = pa.concat_tables(run_tasks(context, "sample places", samples)).to_pandas()
+    sample = sample_of_files(files, sample_stride(rows), context)
     index, findings, strays = index_of(files), Findings(), np.empty(0, np.int64)
-    if screen.threshold is not None and len(slips := _slips(index, numbers, sample, context)):
+    if len(slips := _slips(index, numbers, sample, context)):
         findings = Findings.park(settled.others(slips), context.scratch / f"strays-{settled.files}")
         strays = slips["point"].to_numpy()
     tiles = tiles_of(source.domain, sample, rows)
@@ -150,55 +149,12 @@ def _search(
     for whole in tiles_of(source.domain, sample, rows, capacity):
         own = [tile for tile in tiles if tile.path.startswith(whole.path)]
         near = index.within(box := _around([tile.with_margin(MARGIN) for tile in own]))
-        reader = _Reader(near, {path: numbers[path] for path in near.paths}, box, strays)
+        reader = PointReader(near, {path: numbers[path] for path in near.paths}, box, strays)
         stem = context.scratch / f"verdicts-{settled.files}-{whole.path}"
         jobs.append(partial(_judge, reader, source, screen, settled, whole, own, stem))
     for found in run_tasks(context, "judge", jobs):
         findings.add(found)
     return findings
-
-
-@dataclass(frozen=True)
-class _Reader:
-    """The rows in a box, in stored order, with their `year` and `point`."""
-
-    index: SpatialIndex
-    numbers: Mapping[Path, int]
-    box: Box = EVERYWHERE
-    skipped: Ints = field(default_factory=lambda: np.empty(0, np.int64))
-
-    def groups(self, columns: Sequence[str]) -> Iterator[pa.Table]:
-        for part in self.index.by_file():
-            with open_parquet(part.paths[0]) as file:
-                for group, year in zip(part.group.tolist(), part.year.tolist(), strict=True):
-                    table = file.read_row_group(group, columns, use_threads=False)
-                    first = self.numbers[part.paths[0]] * FILE_ROWS + group * ROW_GROUP_ROWS
-                    point = np.arange(first, first + len(table))
-                    table = table.append_column("_point", pa.array(point))
-                    table = table.append_column("year", pa.array(np.full(len(table), year)))
-                    wanted = self.box.holds(table["east"].to_numpy(), table["north"].to_numpy())
-                    if len(self.skipped):
-                        wanted &= ~np.isin(point, self.skipped)
-                    yield table if wanted.all() else table.filter(wanted)
-
-    def pieces(self, columns: Sequence[str], size: float) -> Iterator[pa.Table]:
-        """Tables of `size` rows, but for the last."""
-        held: list[pa.Table] = []
-        for table in self.groups(columns):
-            held.append(table)
-            if sum(map(len, held)) >= size:
-                joined = pa.concat_tables(held)
-                held = [joined.slice(int(size))]
-                yield joined.slice(0, int(size))
-        if sum(map(len, held)):
-            yield pa.concat_tables(held)
-
-
-def _sample(stored: StoredFile, stride: int) -> pa.Table:
-    with open_parquet(stored.path) as file:
-        table = file.read(_SAMPLED, use_threads=False)
-    table = table.take(np.arange(0, len(table), stride))
-    return table.append_column("year", pa.array(np.full(len(table), stored.year or 0)))
 
 
 def _around(boxes: Sequence[Box]) -> Box:
@@ -212,7 +168,7 @@ def _slips(
     """The verdicts on stray places. The footers show which row groups can hold any."""
     area = MainArea.of(sample)
     parts = [(part, {part.paths[0]: numbers[part.paths[0]]}) for part in index.by_file()]
-    readers, bare = [_Reader(*part) for part in parts], replace(area, sample=sample[:0])
+    readers, bare = [PointReader(*part) for part in parts], replace(area, sample=sample[:0])
     reaching = [each for each in readers if area.is_far(*each.index.bounds.reshape(-1, 2).T).any()]
     counts = run_tasks(
         context, "count remote rows", (partial(_count_far, r, bare) for r in reaching)
@@ -236,16 +192,16 @@ def _is_far(table: pa.Table, area: MainArea) -> Any:
     return area.is_far(table["east"].to_numpy(), table["north"].to_numpy())
 
 
-def _count_far(reader: _Reader, area: MainArea) -> int:
+def _count_far(reader: PointReader, area: MainArea) -> int:
     return sum(int(_is_far(table, area).sum()) for table in reader.groups(["east", "north"]))
 
 
-def _far(reader: _Reader, area: MainArea) -> pa.Table:
+def _far(reader: PointReader, area: MainArea) -> pa.Table:
     tables = reader.groups(reader.index.schema.names)
     return pa.concat_tables(table.filter(_is_far(table, area)) for table in tables)
 
 
-def _homes(reader: _Reader, area: MainArea, sites: pa.Array) -> pa.Table:
+def _homes(reader: PointReader, area: MainArea, sites: pa.Array) -> pa.Table:
     tables = (
         t.filter(pc.is_in(t["site"], sites)) for t in reader.groups(["site", "east", "north"])
     )
@@ -253,7 +209,7 @@ def _homes(reader: _Reader, area: MainArea, sites: pa.Array) -> pa.Table:
 
 
 def _judge(
-    reader: _Reader,
+    reader: PointReader,
     source: SourceDescription,
     screen: Screen,
     settled: _Settled,

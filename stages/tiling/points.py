@@ -1,20 +1,22 @@
 """Reading points as the library's observations: a batch at a time, or a bounded sample."""
 
-from collections.abc import Container, Sequence
+from collections import Counter
+from collections.abc import Container, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
 from dask.delayed import delayed
 
 from haarcast.arrays import Ints, Places
-from haarcast.observations import Observations, YearlySummary, as_places, precision_of
+from haarcast.observations import Observations, as_places, precision_of
 from haarcast.quadtree.domain import Domain
 from haarcast.quadtree.tiles import EVERYWHERE
 from haarcast.sampling import Patches, fullest_year, needs_sampling, patch_ranks
 from haarcast.trend.covariates import Covariate, design_matrix
-from stages.columns import STANDARD_ERROR
-from stages.contract import Context
-from stages.facts.source import SourceDescription, read_source
+from stages.columns import STAND_IN, STAND_IN_ERROR, STANDARD_ERROR
+from stages.contract import Context, StoredFile
+from stages.facts.source import SourceDescription
 from stages.storage import SpatialIndex
 from stages.tiling.tiles import index_of
 
@@ -30,6 +32,7 @@ def covariates_of(source: SourceDescription) -> tuple[Covariate, ...]:
 def observation_columns(covariates: Sequence[Covariate], stored: Container[str]) -> list[str]:
     """Name the columns that `as_observations` reads, given all those of the points."""
     errors = [STANDARD_ERROR] if _has_errors(covariates, stored) else []
+    errors += [STAND_IN, STAND_IN_ERROR] if STAND_IN in stored else []
     return ["east", "north", "value", *(each.name for each in covariates), *errors]
 
 
@@ -38,10 +41,19 @@ def as_observations(table: pa.Table, covariates: Sequence[Covariate]) -> Observa
     east, north, value = (table[name].to_numpy().copy() for name in ("east", "north", "value"))
     year = table["year"].to_numpy().astype(np.int64)
     design = design_matrix(covariates, table, len(table))
-    if not _has_errors(covariates, table.column_names):
-        return Observations(east, north, year, value, design)
-    precision = precision_of(table[STANDARD_ERROR].to_numpy())
-    return Observations(east, north, year, value, design, precision)
+    rows = Observations(east, north, year, value, design)
+    if _has_errors(covariates, table.column_names):
+        rows = replace(rows, precision=precision_of(table[STANDARD_ERROR].to_numpy()))
+    if STAND_IN not in table.column_names:
+        return rows
+    stand_in, error = (table[name].to_numpy() for name in (STAND_IN, STAND_IN_ERROR))
+    is_measured = np.isnan(stand_in)
+    return replace(
+        rows,
+        value=np.where(is_measured, value, stand_in),
+        precision=np.where(is_measured, rows.precision, precision_of(error)),
+        to_draw=value - stand_in,
+    )
 
 
 def _has_errors(covariates: Sequence[Covariate], columns: Container[str]) -> bool:
@@ -54,34 +66,34 @@ def as_complex(table: pa.Table, axes: Sequence[str]) -> Places:
     return as_places(*(table[axis].to_numpy() for axis in axes))
 
 
-def sample_points(context: Context, summary: YearlySummary) -> pa.Table:
-    """All columns of the summary's years in the library's patches; on small data, all rows."""
-    points = context.inputs["screened"]
-    index = index_of(file for file in points.files if file.year in summary.years)
-    domain = read_source(context).domain
-    if not needs_sampling(summary):
+def sample_points(context: Context, files: Sequence[StoredFile], domain: Domain) -> pa.Table:
+    """Read all columns of some files' rows in the library's patches; on small data, all rows."""
+    index, counts = index_of(files), Counter[int]()
+    for file in files:
+        counts[file.year or 0] += file.rows
+    if not needs_sampling(counts):
         return index.read(EVERYWHERE)
-    patches = _place_patches(context, index.for_years([fullest_year(summary)]), domain, summary)
+    patches = _place_patches(context, index.for_years([fullest_year(counts)]), domain, counts)
     tasks = [delayed(_in_patches)(file, domain, patches) for file in index.by_file()]
     return pa.concat_tables(context.compute("sample", tasks))
 
 
 def _place_patches(
-    context: Context, fullest: SpatialIndex, domain: Domain, summary: YearlySummary
+    context: Context, fullest: SpatialIndex, domain: Domain, by_year: Mapping[int, int]
 ) -> Patches:
     files = list(fullest.by_file())
     spans = context.compute("count places", [delayed(_span)(file, domain) for file in files])
     counts, first, last = np.array(spans).T
     # A file may open with more rows of the place that closed the one before.
     ends = np.cumsum(counts - np.append(False, first[1:] == last[:-1]))
-    ranks = patch_ranks(summary, ends[-1])
+    ranks = patch_ranks(by_year, ends[-1])
     holder = np.searchsorted(ends, ranks, side="right")
     tasks = [
         delayed(_codes_at)(files[each], domain, ranks[holder == each] - ends[each])
         for each in np.unique(holder)
     ]
     edges = np.concatenate([ranks[:0], *context.compute("place patches", tasks)])
-    return Patches.of(summary, ends[-1], edges)
+    return Patches.of(by_year, ends[-1], edges)
 
 
 def _codes(table: pa.Table, domain: Domain) -> Ints:

@@ -36,7 +36,7 @@ _RESIDUALS = pa.schema(
 
 def build_scores(settings: ValidateSettings, context: Context) -> Attrs:
     fitted = read_model(context)
-    points = sample_points(context, fitted.method.summary)
+    points = sample_points(context, context.inputs["screened"].files, fitted.domain)
     order = ["year", "site", *observation_columns(fitted.covariates, points.column_names)]
     points = points.sort_by([(key, "ascending") for key in order])
     data, site = as_observations(points, fitted.covariates), site_keys(points["site"].to_numpy())

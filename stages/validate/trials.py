@@ -69,7 +69,7 @@ def run_trial(data: Observations, site: Ints, split: Split, options: Options) ->
     rivals = {MODEL: options} | {
         name: replace(options, method=name, surfaces=()) for name in others
     }
-    table, hidden = InMemoryData(train), data.select(rows)
+    table, hidden, train = InMemoryData(train), data.select(rows), train.completed()
     guesses = {name: _predict(table, each, targets, hidden) for name, each in rivals.items()}
     if targets.year.min() > train.year.max():
         guesses |= baselines.forecast(train, site[split.train], targets)

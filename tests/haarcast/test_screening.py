@@ -3,13 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
 
 from haarcast import Haarcast
 from haarcast.observations import Observations
-from haarcast.screening.censoring import _truncated_normal, impute_censored
 from haarcast.screening.in_memory import screen_observations
-from haarcast.screening.rows import SiteRows
 from haarcast.screening.strays import distant_years
 from haarcast.trend.covariates import Covariate, design_matrix
 
@@ -173,33 +170,3 @@ def test_degenerate_rows_raise_nothing_and_some_stay(seed):
     )
     assert found.row.is_unique
     assert len(found) < size
-
-
-@pytest.mark.parametrize(("low", "high"), [(-np.inf, 0.3), (0.0, 0.3), (2.0, np.inf), (40, np.inf)])
-def test_truncated_draws_follow_scipy(low, high):
-    chance = np.linspace(0.01, 0.99, 9)
-    drawn = _truncated_normal(np.ones(9), 0.5, np.full(9, low), np.full(9, high), chance)
-    expected = stats.truncnorm.ppf(chance, 2 * (low - 1), 2 * (high - 1), loc=1, scale=0.5)
-    np.testing.assert_allclose(np.sort(drawn), expected, rtol=1e-8)
-
-
-@SEEDS
-@pytest.mark.parametrize("side", [-1, 1])
-def test_filled_values_have_the_mean_and_spread_of_the_hidden_ones(seed, side):
-    rows = stations(seed, sites=1500, years=1, noise=0.7)
-    true, limit = rows.value.to_numpy(), rows.value.quantile(0.5 + 0.2 * side)
-    hidden = side * (true - limit) > 0
-    place = (rows[name].to_numpy() for name in ("x", "y", "year"))
-    given = SiteRows(
-        *place,
-        np.arange(1500),
-        np.where(hidden, limit, true),
-        side * hidden,
-        np.empty((1500, 0)),
-        (),
-    )
-    filled = impute_censored(given, may_be_negative=False)
-    assert np.array_equal(filled[~hidden], true[~hidden])
-    assert (side * (filled[hidden] - limit) >= 0).all()
-    assert filled[hidden].mean() == pytest.approx(true[hidden].mean(), abs=0.1)
-    assert filled[hidden].std() == pytest.approx(true[hidden].std(), rel=0.2)

@@ -1,0 +1,141 @@
+"""Writing `screened` and `replaced`: the points less those left out, with their stand-ins."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+from dask.delayed import delayed
+
+from haarcast.observation.transforms import Transform
+from haarcast.screening.faults import FOR_VALUES, Fault
+from stages.contract import Context, StoredFile
+from stages.facts.source import SourceDescription
+from stages.files import link
+from stages.scratch.chunks import FILE_ROWS, Chunk, load
+from stages.screen.search import Findings
+from stages.screen.stand_ins import find_stand_ins, with_stand_ins, years_behind
+from stages.storage import open_parquet, write_table
+from stages.tasks import key_of, run_tasks
+
+_NAMES = "screened", "replaced"
+
+Writer = Callable[[Path, Path], None]
+"""Writes one file's shares of `screened` and `replaced`, but not an empty share."""
+
+
+@dataclass(frozen=True)
+class _Editor:
+    transform: Transform
+    left_out: frozenset[int]
+
+    def write(self, source: Path, chunks: Sequence[Chunk], screened: Path, replaced: Path) -> None:
+        """Write one file of `points` as its shares of `screened` and `replaced`."""
+        verdicts = load(chunks).to_pandas() if chunks else None
+        if verdicts is None or not verdicts["fault"].isin(self.left_out).any():
+            link(source, screened)
+            return
+        rows = open_parquet(source).read(use_threads=False)
+
+        def of(*faults: int) -> tuple[Any, Any]:
+            """Tell which rows have any of some faults, and their excess."""
+            own = verdicts[verdicts["fault"].isin(faults)]
+            row = own["point"].to_numpy() % FILE_ROWS
+            return np.isin(np.arange(len(rows)), row), np.bincount(row, own["excess"], len(rows))
+
+        if (kept := ~of(*self.left_out)[0]).any():
+            write_table(rows.filter(kept), screened)
+        if (suspect := of(*self.left_out & {*FOR_VALUES, Fault.DEED})[0]).any():
+            excess = of(Fault.GROSS_ERROR, Fault.DEED)[1]
+            original = self.transform.without_excess(rows["original"].to_numpy(), excess)
+            value = rows["value"].to_numpy() - excess + of(Fault.SPOILED)[1]
+            write_table(_with(rows, value=value, original=original).filter(suspect), replaced)
+
+
+def _with(table: pa.Table, **columns: Any) -> pa.Table:
+    for name, values in columns.items():
+        table = table.set_column(table.column_names.index(name), name, pa.array(values))
+    return table
+
+
+def write_points(
+    files: Sequence[StoredFile],
+    findings: Findings,
+    left_out: frozenset[int],
+    through: int | None,
+    context: Context,
+) -> None:
+    """Write the stale years. `files` are those of `points`, as the findings number them."""
+    source, numbers = SourceDescription.of(context.inputs["points"]), dict[int, list[int]]()
+    for number, file in enumerate(files):
+        numbers.setdefault(file.year or 0, []).append(number)
+    keys = {
+        year: key_of(
+            [(files[n].sha256, n in findings.chunks and findings.digests[n]) for n in own],
+            sorted(left_out) if any(n in findings.chunks for n in own) else None,
+        )
+        for year, own in sorted(numbers.items())
+    }
+    editor = _Editor(source.transform, left_out)
+    writers: list[Writer] = [
+        partial(editor.write, file.path, findings.chunks.get(n, [])) for n, file in enumerate(files)
+    ]
+    if source.has_limits:
+        behind = years_behind(list(keys), through)
+        stale = _stale_years({y: key_of([keys[t] for t in behind[y]]) for y in keys}, context)
+        wanted = {year: behind[year] for year in stale}
+        writers = _adding_stand_ins(writers, files, wanted, source, context)
+    else:
+        stale = _stale_years(keys, context)
+    tasks = []
+    for year in stale:
+        own = [
+            delayed(
+                partial(writers[n], *(context.destination(e).file(part, year) for e in _NAMES))
+            )()
+            for part, n in enumerate(numbers[year])
+        ]
+        tasks += [context.finish_year(name, year, own) for name in _NAMES]
+    context.compute("write points", tasks)
+
+
+def _stale_years(keys: Mapping[int, str], context: Context) -> list[int]:
+    """One task writes both datasets, so a year is carried over in both or rewritten in both."""
+    return sorted({year for name in _NAMES for year in context.stale_years(name, keys)})
+
+
+def _adding_stand_ins(
+    writers: Sequence[Writer],
+    files: Sequence[StoredFile],
+    wanted: dict[int, tuple[int, ...]],
+    source: SourceDescription,
+    context: Context,
+) -> list[Writer]:
+    """Write drafts to scratch and find their stand-ins. The new writers join the two."""
+    drafts = [
+        [context.scratch / f"{name}-{n}.parquet" for name in _NAMES] for n in range(len(files))
+    ]
+    needed = [n for n, file in enumerate(files) if any(file.year in t for t in wanted.values())]
+    run_tasks(context, "leave out suspects", (partial(writers[n], *drafts[n]) for n in needed))
+    kept = {
+        n: replace(files[n], path=path, rows=pq.read_metadata(path).num_rows)
+        for n in needed
+        if (path := drafts[n][0]).exists()
+    }
+    found = find_stand_ins(kept, wanted, source, context)
+    if found.unsettled:
+        context.notice(
+            "The iteration that weighs the limits did not settle, so the results are approximate. "
+            "That happens where hardly any value is measured."
+        )
+    return [partial(_finish, paths, found.chunks.get(n, [])) for n, paths in enumerate(drafts)]
+
+
+def _finish(drafts: list[Path], chunks: list[Chunk], screened: Path, replaced: Path) -> None:
+    for draft, own, path in zip(drafts, (chunks, []), (screened, replaced), strict=True):
+        if draft.exists():
+            write_table(with_stand_ins(open_parquet(draft).read(use_threads=False), own), path)
