@@ -18,6 +18,7 @@ class Nodes(NamedTuple):
     y: Floats
     area: Ints
     weight: Floats
+    """One for each node, or shape (nodes, years) if each of the law's years has its own."""
     size: Floats
     """The side of the square that each stands for; 0 if it stands for itself."""
     spacing: Floats
@@ -30,7 +31,8 @@ class Terms(NamedTuple):
     area: Ints
     at: Ints
     weight: Floats
-    """Shape (terms, years, years), or (terms, 1, 1) for that multiple of the identity."""
+    """Shape (terms, years, years), or (terms, 1, years) for a diagonal, or (terms, 1, 1) for
+    that multiple of the identity."""
 
 
 class Sent(NamedTuple):

@@ -7,8 +7,11 @@ on their values. An area's covariance goes up the trees with the data, so tiles 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy.sparse import csr_array
 
 from haarcast.arrays import Bools, Floats, Ints
 from haarcast.joint_law import Nodes, Sent, Terms
@@ -80,6 +83,7 @@ class TreeJointLaw:
     def send(
         self, data: Observations, nodes: Nodes, tile: Tile, tiles: tuple[Tile, ...]
     ) -> tuple[Floats, list[Sent]]:
+        nodes = nodes._replace(weight=np.column_stack([nodes.weight]))
         panel, place = bin_rows(self.window, data, nodes.x, nodes.y, self.noise_gain)
         covariances = np.zeros((nodes.area.max(initial=-1) + 1, len(self.years), len(self.years)))
         owned, coarse = tile.owned.holds(panel.x, panel.y), coarse_cells(tuple(self.frames), tiles)
@@ -110,14 +114,17 @@ class TreeJointLaw:
             posterior = self._posterior(layout, messages)
             at = posterior.informed(leaf)
             first_empty[own] = np.where(at == leaf, depth + 1, layout.forest.first[leaf])
-            terms = Terms(nodes.area[own], at, nodes.weight[own].reshape(-1, 1, 1))
+            terms = Terms(nodes.area[own], at, np.ascontiguousarray(nodes.weight[own, None]))
             area, root, weight = posterior.add_covariances(terms, covariances)
             parts.append((parents, messages[-len(parents) :], area, parents[root], weight))
         own = np.flatnonzero(first_empty >= 0)
         sums = _unseen_weights(
             Nodes._make(each[own] for each in nodes), frame, first_empty[own], depth
         )
-        covariances[: len(sums)] += np.tensordot(sums, self._offsets, 1)
+        # Between two years this is exact where their weights are in proportion.
+        roots = np.sqrt(np.abs(sums))
+        unseen = np.einsum("als,alt,lst->ast", np.sign(sums) * roots, roots, self._offsets)
+        covariances[: len(sums)] += (unseen + unseen.mT) / 2
         cells, information, area, at, weight = map(np.concatenate, zip(*parts, strict=True))
         pairs, weight = _add_by_key(area * len(coarse) + at, weight)
         return Sent(*_add_by_key(cells, information), Terms(*np.divmod(pairs, len(coarse)), weight))
@@ -188,7 +195,7 @@ def _add_by_key(keys: Ints, rows: Floats) -> tuple[Ints, Floats]:
 
 
 def _unseen_weights(nodes: Nodes, frame: Frame, first_empty: Ints, depth: int) -> Floats:
-    """Sum the squared weights of the cells that have no data, shape (areas, levels).
+    """Sum the squared weights of the cells that have no data, shape (areas, levels, years or 1).
 
     A node stands for a square. Offsets far smaller than that average out of the true mean, so
     they are taken off. Those that the data resolve and the nodes skip are an error of the sum.
@@ -196,15 +203,25 @@ def _unseen_weights(nodes: Nodes, frame: Frame, first_empty: Ints, depth: int) -
     codes, areas = frame.codes(nodes.x, nodes.y), nodes.area.max(initial=-1) + 1
     order = np.lexsort((codes, nodes.area))
     (_, _, area, weight, size, spacing), codes = (each[order] for each in nodes), codes[order]
-    sums, first_empty = np.zeros((areas, depth + 1)), first_empty[order]
-    squares, new_area = weight**2 * (size > 0), np.diff(area, prepend=-1) != 0
+    sums, first_empty = np.zeros((areas, depth + 1, weight.shape[1])), first_empty[order]
+    squares, new_area = weight**2, np.diff(area, prepend=-1) != 0
     for level in range(depth + 1):
         side = frame.width / 2**level
         if (empty := first_empty <= level).any():
-            starts = np.flatnonzero(new_area | (np.diff(cell_keys(codes, level), prepend=0) != 0))
-            of_cells = np.add.reduceat(weight * empty, starts)
-            sums[:, level] = np.bincount(area[starts], of_cells**2, areas)
+            is_first = new_area | (np.diff(cell_keys(codes, level), prepend=0) != 0)
+            of_cells = _sums(is_first, empty, weight)
+            sums[area[new_area], level] = _sums(new_area[is_first], 1.0, of_cells**2)
         tiny = ((4 * side <= np.minimum(size, spacing)) | (level == depth)) & (first_empty <= depth)
         skipped = (spacing < side) & (2 * side <= size)
-        sums[:, level] += np.bincount(area, squares * (1.0 * skipped - tiny), areas)
+        if (sign := (size > 0) * (1.0 * skipped - tiny)).any():
+            sums[area[new_area], level] += _sums(new_area, sign, squares)
     return sums
+
+
+def _sums(is_first: Bools, factor: ArrayLike, rows: NDArray[Any]) -> Floats:
+    """Add up each run of rows, times their factors. This is far quicker than `np.add.reduceat`."""
+    count, starts = len(rows), np.flatnonzero(np.append(is_first, True))
+    runs = csr_array(
+        (np.full(count, factor, float), np.arange(count), starts), (len(starts) - 1, count)
+    )
+    return np.asarray(runs @ rows)

@@ -114,7 +114,7 @@ def _sweep_weights(
 def _add_weight(weight: Floats, G: Floats, size: int) -> None:
     for i in range(size):
         if len(weight) == 1:
-            G[i, i] += weight[0, 0]
+            G[i, i] += weight[0, i % weight.shape[1]]
         else:
             for j in range(size):
                 G[i, j] += weight[i, j]

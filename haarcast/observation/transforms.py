@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, ClassVar, Literal
 
 if TYPE_CHECKING:
     from haarcast.arrays import Bools, Floats, Ints
-    from haarcast.prediction import ErrorLaw
+    from haarcast.prediction import ErrorLaw, Prediction
 
 TransformName = Literal["none", "log", "log_return"]
 
@@ -25,6 +25,8 @@ class Transform(ABC):
     """Whether differences on the model's scale are ratios in the source's units."""
     is_change: ClassVar[bool] = False
     """Whether the model's value is the change in a site's level since the step before."""
+    has_expected_values: ClassVar[bool] = True
+    """Whether a prediction alone gives a new measurement's mean in the source's units."""
     requirement: ClassVar[str] = "finite"
     """What `accepts` asks of a measurement, as a word for messages."""
 
@@ -76,6 +78,17 @@ class Transform(ABC):
         """
 
     @abstractmethod
+    def expected_value(self, prediction: Prediction, law: ErrorLaw) -> tuple[Floats, Floats]:
+        """Give a new measurement's mean in the source's units, and its slope in the latent mean."""
+
+    @abstractmethod
+    def mean_interval(self, mean: Floats, sd: Floats, reach: float) -> tuple[Floats, Floats]:
+        """Give the ends of an interval for an average of expected values.
+
+        `sd` is that of its error to first order, and `reach` is a quantile of the normal law.
+        """
+
+    @abstractmethod
     def index_weights(self, steps: Ints, base_step: int) -> Floats:
         """Give a row for each step, which turns the steps' means into the log of its index."""
 
@@ -109,6 +122,14 @@ class Identity(Transform):
         self, level: Floats, sd: Floats, law: ErrorLaw, coverage: float
     ) -> dict[str, Floats]:
         return {}
+
+    def expected_value(self, prediction: Prediction, law: ErrorLaw) -> tuple[Floats, Floats]:
+        import numpy as np
+
+        return prediction.mean, np.ones(prediction.mean.shape)
+
+    def mean_interval(self, mean: Floats, sd: Floats, reach: float) -> tuple[Floats, Floats]:
+        return mean - reach * sd, mean + reach * sd
 
     def index_weights(self, steps: Ints, base_step: int) -> Floats:
         raise ValueError("An index needs values on a log scale.")
@@ -162,6 +183,23 @@ class Log(Transform):
         with np.errstate(over="ignore"):
             return {name: np.exp(each) for name, each in logs.items()}
 
+    def expected_value(self, prediction: Prediction, law: ErrorLaw) -> tuple[Floats, Floats]:
+        import numpy as np
+
+        log_factor = law.log_mean_factor(prediction.sd / self.scale)
+        with np.errstate(over="ignore"):
+            value = np.exp(prediction.mean / self.scale + log_factor)
+        return value, value / self.scale
+
+    def mean_interval(self, mean: Floats, sd: Floats, reach: float) -> tuple[Floats, Floats]:
+        """Take the average to be lognormal, so that its median lies below its mean."""
+        import numpy as np
+
+        with np.errstate(all="ignore"):
+            log_sd = sd / mean
+            median = np.log(mean) - log_sd**2 / 2
+            return np.exp(median - reach * log_sd), np.exp(median + reach * log_sd)
+
     def index_weights(self, steps: Ints, base_step: int) -> Floats:
         import numpy as np
 
@@ -180,6 +218,7 @@ class LogReturn(Log):
 
     name = "log_return"
     is_change = True
+    has_expected_values = False
     scale = 100.0
 
     def units(self, quantity: str) -> str:

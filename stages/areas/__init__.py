@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from stages.areas.settings import AreaSettings
+from stages.areas.settings import AreaSettings, WeightFile
 from stages.contract import Attrs, Column, Context, Dataset, Stage
 from stages.readers.boundary import boundary_files
 from stages.readers.map_covariates import covariate_files
@@ -20,15 +20,23 @@ _MEANS = (
     Column("index", "The area's geometric mean, with the base year at 100"),
     Column("index_lower", "The lower end of the index's interval"),
     Column("index_upper", "The upper end of the index's interval"),
+    Column("original_mean", "The arithmetic mean of new values, in the source's units"),
+    Column("original_lower", "The lower end of that mean's interval"),
+    Column("original_upper", "The upper end of that mean's interval"),
+    Column("total", "That mean times the area's true km², or times the sum of its weights"),
+    Column("total_lower", "The lower end of the total's interval"),
+    Column("total_upper", "The upper end of the total's interval"),
 )
 _SHAPES = (_AREA, Column("geometry", "Its polygons as well-known binary, in the source's system"))
 
 
 def _files_read(settings: AreaSettings, folder: Path) -> list[Path]:
-    covariates = covariate_files(settings.map_covariates, folder)
+    weights = settings.weights.path if isinstance(settings.weights, WeightFile) else None
+    paths = [folder / each for each in (settings.path, weights) if each]
+    files = [part for path in paths for part in (path, *companions(path))]
     if settings.path is None:
-        return [*boundary_files(settings.boundary, folder), *covariates]
-    return [folder / settings.path, *companions(folder / settings.path), *covariates]
+        files += boundary_files(settings.boundary, folder)
+    return [*files, *covariate_files(settings.map_covariates, folder)]
 
 
 def _build(settings: AreaSettings, context: Context) -> Attrs:
@@ -43,7 +51,7 @@ STAGE = Stage(
     settings=AreaSettings,
     inputs=("screened", "parameters", "map_sites", "messages"),
     outputs=(
-        Dataset("area_means", "The mean and index of each area", _MEANS),
+        Dataset("area_means", "The mean, index and total of each area", _MEANS),
         Dataset("area_shapes", "The outline of each area", _SHAPES),
     ),
     build=_build,

@@ -51,6 +51,18 @@ class Figures:
                 n: 100 * np.exp(logs + s * reach * index_sd) for n, s in signs.items()
             }
 
+    def original_columns(
+        self, weight: Floats, expected: Floats, coverage: float, transform: Transform
+    ) -> dict[str, Floats]:
+        """Give the mean in the source's units and its interval, by the delta method.
+
+        The averages must be the sloped ones. `weight` and `expected` are the plain sums.
+        """
+        mean, slope = expected / weight, self.averages.weight / weight
+        sd = slope * self._sds(np.eye(len(self.years)))
+        lower, upper = transform.mean_interval(mean, sd, ErrorLaw().reach(coverage))
+        return {"original_mean": mean, "original_lower": lower, "original_upper": upper}
+
     def _sds(self, sums: Floats) -> Floats:
         """Give the sd of some weighted sums over the years, with a row of `sums` for each."""
         if not self.groups:
@@ -58,7 +70,8 @@ class Figures:
         step = max(_NUMBERS_AT_ONCE // len(self.years) ** 2, 1)
         chunks = (slice(start, start + step) for start in range(0, len(self.averages.mean), step))
         variances = [(sums @ self._covariances(each) * sums).sum(axis=2) for each in chunks]
-        return np.asarray(np.sqrt(np.concatenate(variances).clip(0)))
+        of_covariates = ((sums @ self.averages.loadings) ** 2).sum(axis=2)
+        return np.asarray(np.sqrt(np.concatenate(variances).clip(0) + of_covariates))
 
     def _covariances(self, areas: slice) -> Floats:
         """Chain the groups for the correlations, and take each year's variance from its own."""

@@ -5,22 +5,29 @@ They are the centres of mass of the polygon's parts in a grid, which is finer wh
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import shapely
-from dask.delayed import delayed
 from scipy.spatial import KDTree
 
 from haarcast.arrays import Bools, Floats, Ints
 from haarcast.quadtree.domain import Domain
+from stages.areas.ground import ground_scale
 from stages.contract import Context
+from stages.facts.source import read_source
+from stages.projection import Projection
 from stages.readers.shapes import Shapes
 from stages.storage import write_scratch_table
+from stages.tasks import run_tasks
 from stages.tiling.tiles import index_of, sample_places
+
+NODE_COLUMNS = ("_east", "_north", "area", "weight", "size", "spacing")
+"""In the order of the fields of `haarcast.joint_law.Nodes`."""
+_CELL_COLUMNS = ("west", "south", "width", "height")
 
 _NODES = 60_000
 """About how many the sites in all the areas call for, however many those are."""
@@ -55,7 +62,7 @@ class Density:
 
 
 def polygon_nodes(shapes: Shapes, density: Density, per_site: float) -> tuple[Ints, Floats]:
-    """Each node's polygon, and its east, north, weight, side, and the spacing of the sites.
+    """Each node's polygon, and its east, north, weight, side, the sites' spacing and its cell.
 
     The polygons are refined together, a level at a time.
     """
@@ -76,13 +83,14 @@ def polygon_nodes(shapes: Shapes, density: Density, per_site: float) -> tuple[In
         done, own = ~split, owner[~split]
         centre, share = _parts(shapes[own], low[done], size[own], inside[done])
         columns = [centre, share * side[done] ** 2, side[done], ratio * radius[done]]
+        columns += [low[done], size[own]]
         found.append(np.column_stack(columns)[share > 0])
         owners.append(own[share > 0])
         cells = (2 * cells[split, None] + _QUARTERS).reshape(-1, 2)
         owner, inside, size = owner[split].repeat(4), inside[split].repeat(4), size / 2
     owners.append(missed := np.setdiff1d(np.arange(len(shapes)), np.concatenate(owners)))
     points = shapely.get_coordinates(shapely.point_on_surface(shapes[missed]))
-    found.append(np.column_stack([points, np.tile([1.0, 0.0, 0.0], (len(missed), 1))]))
+    found.append(np.column_stack([points, np.tile(np.eye(1, 7), (len(missed), 1))]))
     return np.concatenate(owners), np.concatenate(found)
 
 
@@ -123,17 +131,27 @@ def _parts(shapes: Shapes, low: Floats, size: Floats, inside: Bools) -> tuple[Fl
 
 
 def node_table(area: Any, nodes: Floats) -> pa.Table:
-    names = ("_east", "_north", "weight", "size", "spacing")
+    """Name the columns of some nodes. One that stands for itself has no cell."""
+    names = ("_east", "_north", "weight", "size", "spacing", *_CELL_COLUMNS)[: nodes.shape[1]]
     return pa.table({"area": np.asarray(area, np.int64), **dict(zip(names, nodes.T, strict=True))})
 
 
+def sloped_column(year: int) -> str:
+    """Name the column with each node's weight times the slope of its expected value in a year."""
+    return f"sloped {year}"
+
+
 def write_nodes(table: pa.Table, domain: Domain, path: Path) -> None:
+    table = table.select([name for name in table.column_names if name not in _CELL_COLUMNS])
     codes = domain.codes(table["_east"].to_numpy(), table["_north"].to_numpy())
     write_scratch_table(table.take(np.argsort(codes, kind="stable")), path)
 
 
 def nodes_of_polygons(shapes: Shapes, areas: Ints, sites: int, context: Context) -> pa.Table:
-    """For some of the shapes, which hold that many sites. Their number is bounded for any data."""
+    """Lay nodes over some of the shapes, which hold that many sites. Their number is bounded.
+
+    Each one's weight is the true ground that it stands for.
+    """
     points = context.inputs["screened"]
     index = index_of(points.files)
     fullest = max(sum(file.rows for file in points.of_year(year)) for year in points.years)
@@ -142,14 +160,20 @@ def nodes_of_polygons(shapes: Shapes, areas: Ints, sites: int, context: Context)
     density = Density(places, min(len(places) / fullest, 1.0))
     per_site = min(_NODES / max(sites, 1), _MOST_PER_SITE)
     groups = np.array_split(areas, min(len(areas), _TASKS))
-    tasks = [delayed(_nodes)(own, shapely.to_wkb(shapes[own]), density, per_site) for own in groups]
-    return pa.concat_tables(context.compute("nodes", tasks))
+    given = density, per_site, read_source(context).to_plane
+    calls = [partial(_nodes, own, shapely.to_wkb(shapes[own]), *given) for own in groups]
+    return pa.concat_tables(run_tasks(context, "nodes", calls))
 
 
-def _nodes(areas: Ints, binary: Shapes, density: Density, per_site: float) -> pa.Table:
+def _nodes(
+    areas: Ints, binary: Shapes, density: Density, per_site: float, projection: Projection
+) -> pa.Table:
     tables = []
     for start in range(0, len(areas), _POLYGONS_AT_ONCE):
         some = slice(start, start + _POLYGONS_AT_ONCE)
-        owner, nodes = polygon_nodes(shapely.from_wkb(binary[some]), density, per_site)
+        owner, nodes = polygon_nodes(shapes := shapely.from_wkb(binary[some]), density, per_site)
+        # The probes only estimate each cell's part, so the weights are scaled to the exact area.
+        nodes[:, 2] *= (shapely.area(shapes) / np.bincount(owner, nodes[:, 2]))[owner]
+        nodes[:, 2] *= ground_scale(projection, nodes[:, 0], nodes[:, 1])
         tables.append(node_table(areas[some][owner], nodes))
     return pa.concat_tables(tables)

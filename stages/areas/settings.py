@@ -1,12 +1,31 @@
 """The catalog block of `areas`."""
 
-from typing import ClassVar, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Discriminator, Field, Tag, model_validator
 
 from stages.readers.boundary import UsesBoundary
 from stages.readers.map_covariates import UsesMapCovariates
-from stages.readers.reading import Reading
+from stages.readers.reading import OwnFile, Reading
+
+
+class WeightFile(OwnFile):
+    """A raster or a table of places, with how much each pixel or place counts."""
+
+    block: ClassVar[str] = "stages.areas.weights"
+
+    band: Annotated[int, Field(ge=1)] | str | None = None
+    """The band's number or name, or the column. By default `weight`, or else the only one."""
+
+
+def _form(given: Any) -> str:
+    return "file" if isinstance(given, dict | WeightFile) else "word"
+
+
+Weights = Annotated[
+    Annotated[Literal["area", "sites"], Tag("word")] | Annotated[WeightFile, Tag("file")],
+    Discriminator(_form),
+]
 
 
 class AreaSettings(Reading, UsesMapCovariates, UsesBoundary):
@@ -17,8 +36,9 @@ class AreaSettings(Reading, UsesMapCovariates, UsesBoundary):
     `source.boundary`, or else the map's outline."""
     id: str | None = Field(default=None, coerce_numbers_to_str=True)
     """The column that names the areas. By default the row number."""
-    weights: Literal["area", "sites"] = "area"
-    """`sites` counts each place with data once. An area without one goes by `area`."""
+    weights: Weights = "area"
+    """`sites` counts each place with data once. An area without one goes by `area`.
+    `{path: people.tif}` takes the weights from a raster or a table of places."""
     base_year: int | None = None
     """The year whose index is 100; by default the first. Under `log_return` it may be the year
     before that."""

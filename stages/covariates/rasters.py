@@ -54,25 +54,29 @@ class RasterQuery:
 
 def geotiff_layers(query: RasterQuery, bands: Bands, in_order: bool) -> dict[str, Layers]:
     """With `in_order`, bands without names may stand for the covariates, if there are as many."""
-    with _geotiff(query) as file:
-        if file.transform.is_identity:
-            raise InputError(f"{query.name} does not say where its pixels lie. Georeference it.")
-        system = CRS(file.crs.to_wkt()) if file.crs else None
-        is_on_earth = system and (system.is_geographic or system.is_projected)
-        x, y, degrees = query.places_in(file.crs.to_wkt() if is_on_earth else None)
+    with opened_geotiff(query.path, query.name) as file:
+        x, y, degrees = query.places_in(system_of(file, query.name))
         if degrees:
             x = east_of(min(file.bounds.left, file.bounds.right), x)
         back = ~file.transform
         col, row = back.a * x + back.b * y + back.c, back.d * x + back.e * y + back.f
         row[(row < 0) | (row >= file.height) | (col < 0) | (col >= file.width)] = np.nan
         names = [name or "" for name in file.descriptions]
-    numbers = _band_numbers(query, names, bands, in_order)
+    numbers = band_numbers(query, names, bands, in_order)
     return {
         name: Layers(partial(_read_band, query, band, row, col)) for name, band in numbers.items()
     }
 
 
-def _band_numbers(
+def system_of(file: Any, name: str) -> str | None:
+    """Give an open GeoTIFF's coordinate system, if it has one that lies on the earth."""
+    if file.transform.is_identity:
+        raise InputError(f"{name} does not say where its pixels lie. Georeference it.")
+    system = CRS(file.crs.to_wkt()) if file.crs else None
+    return file.crs.to_wkt() if system and (system.is_geographic or system.is_projected) else None
+
+
+def band_numbers(
     query: RasterQuery, names: list[str], bands: Bands, in_order: bool
 ) -> dict[str, int]:
     numbers: dict[str, int] = {}
@@ -92,7 +96,7 @@ def _band_numbers(
 
 
 def _read_band(query: RasterQuery, band: int, row: Floats, col: Floats, _year: object) -> pa.Array:
-    with _geotiff(query) as file:
+    with opened_geotiff(query.path, query.name) as file:
 
         def window(rows: slice, cols: slice) -> np.ma.MaskedArray:
             ends = (rows.start, rows.stop), (cols.start, cols.stop)
@@ -103,18 +107,18 @@ def _read_band(query: RasterQuery, band: int, row: Floats, col: Floats, _year: o
 
 
 @contextmanager
-def _geotiff(query: RasterQuery) -> Iterator[Any]:
+def opened_geotiff(path: Path, name: str) -> Iterator[Any]:
     import rasterio
 
     try:
         with rasterio.Env(GDAL_CACHEMAX=_GDAL_CACHE_BYTES), warnings.catch_warnings():
             warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
             # Other drivers read files that point elsewhere, where staleness cannot follow.
-            with rasterio.open(query.path, driver="GTiff") as file:
+            with rasterio.open(path, driver="GTiff") as file:
                 yield file
     except rasterio.errors.RasterioError as error:
         raise InputError(
-            f"{query.name} cannot be read as GeoTIFF; it may be truncated or damaged. "
+            f"{name} cannot be read as GeoTIFF; it may be truncated or damaged. "
             f"({error.__cause__ or error})"
         ) from error
 

@@ -43,9 +43,10 @@ def dense_covariance(case, x, y):
 
 
 @pytest.mark.parametrize("paths", [[""], ["0", "1", "2", "3"]], ids=["whole", "tiles"])
-def test_the_covariance_of_weighted_sums_is_the_dense_one(case, paths):
+@pytest.mark.parametrize("shape", [30, (30, 4)], ids=["one weight", "one for each year"])
+def test_the_covariance_of_weighted_sums_is_the_dense_one(case, paths, shape):
     law, (x, y) = plain_law(case), places(case, 30)
-    area, weight = np.arange(30) // 10, np.random.default_rng(4).random(30)
+    area, weight = np.arange(30) // 10, np.random.default_rng(4).random(shape)
     nodes = Nodes(x, y, area, weight, *np.zeros((2, 30)))
     tiles = tuple(Tile.at(case.model.domain, path) for path in paths)
     own, sent = zip(
@@ -53,8 +54,10 @@ def test_the_covariance_of_weighted_sums_is_the_dense_one(case, paths):
         strict=True,
     )
     found = sum(own) + sum(law.finish(k, [each[k] for each in sent], tiles, 3) for k in range(3))
-    sums = weight * (area == np.arange(3)[:, None])
-    expected = np.einsum("ap,psqt,aq->ast", sums, dense_covariance(case, x, y), sums)
+    sums = weight.reshape(30, -1) * (area == np.arange(3)[:, None])[..., None]
+    expected = np.einsum("aps,psqt,aqt->ast", sums, dense_covariance(case, x, y), sums)
+    if weight.ndim == 2:  # Between years, cells without data take the weights to be in proportion.
+        found, expected = (np.diagonal(each, axis1=1, axis2=2) for each in (found, expected))
     np.testing.assert_allclose(found, expected, rtol=0, atol=1e-6)
 
 
