@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import PurePath
 
 import numpy as np
 import pyarrow.parquet as pq
@@ -9,7 +10,9 @@ import shapely
 from dask.delayed import delayed
 
 from haarcast.arrays import Floats
+from haarcast.observation.transforms import Transform
 from stages.contract import Context, StoredFile
+from stages.facts.source import read_source
 from stages.report.packing import Geometries, names_within
 from stages.report.reading import batches
 from stages.report.surface import Canvas, Surface
@@ -21,6 +24,8 @@ _FINEST_DETAIL = 0.01
 """In cells."""
 _SHAPES_AT_ONCE = 64
 _COLUMNS = ("mean", "lower", "upper", "sites", "index", "index_lower", "index_upper")
+_ORIGINAL = ("original_mean", "original_lower", "original_upper")
+_TOTALS = ("total", "total_lower", "total_upper")
 
 
 @dataclass(frozen=True)
@@ -33,6 +38,8 @@ class AreaRecords:
     columns: dict[str, Floats]
     """Those of `area_means`, each of shape (years, areas)."""
     lacks_years: bool
+    weight_file: str | None
+    """The name of the file that gave the weights, if one did."""
 
 
 def read_areas(context: Context, surface: Surface) -> AreaRecords:
@@ -43,12 +50,24 @@ def read_areas(context: Context, surface: Surface) -> AreaRecords:
     # Those nearest to the last year of data, which the table and the first lines speak of.
     last = surface.years[surface.past - 1]
     nearest = sorted(means.years, key=lambda year: (abs(year - last), year))
-    years = sorted(nearest[: _AREAS_IN_ALL_YEARS // len(ids)])
-    wanted = [name for name in _COLUMNS if name in pq.read_schema(means.files[0].path).names]
+    weights = context.origins["area_means"].settings["weights"]
+    weight_file = None if isinstance(weights, str) else PurePath(weights["path"]).name
+    wanted = _columns_shown(means.files[0], read_source(context).transform, bool(weight_file))
+    room = _AREAS_IN_ALL_YEARS * len(_COLUMNS) // max(len(wanted), len(_COLUMNS))
+    years = sorted(nearest[: room // len(ids)])
     tasks = [delayed(_of_areas)(means.of_year(year), wanted, ids) for year in years]
     columns = dict(zip(wanted, np.stack(context.compute("areas", tasks), axis=1), strict=True))
     total = sum(file.rows for file in files)
-    return AreaRecords(names, total, shapes, years, columns, len(years) < len(nearest))
+    return AreaRecords(names, total, shapes, years, columns, len(years) < len(nearest), weight_file)
+
+
+def _columns_shown(file: StoredFile, transform: Transform, has_weights: bool) -> list[str]:
+    """A total over the ground means something only for a density, so it is shown for weights."""
+    names = [*_COLUMNS]
+    if transform.has_expected_values:
+        names += _ORIGINAL * transform.is_log + _TOTALS * has_weights
+    stored = pq.read_schema(file.path).names
+    return [name for name in names if name in stored]
 
 
 def _shapes(files: Sequence[StoredFile], canvas: Canvas) -> tuple[list[str], Geometries]:

@@ -95,7 +95,8 @@ def _areas(context: Context, areas: AreaRecords) -> dict[str, Any]:
         "outlines": outlines(areas.shapes[: 0 if is_whole_map else None], _MOST_CORNERS["areas"]),
         "baseYear": AreaFacts.of(context.inputs["area_means"]).base_year,
         "coverage": settings["coverage"],
-        "weights": settings["weights"],
+        "weights": "file" if areas.weight_file else settings["weights"],
+        "weightFile": areas.weight_file,
     }
 
 

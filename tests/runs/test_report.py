@@ -275,3 +275,13 @@ def test_the_table_sorts_and_names_of_areas_stay_text(project, page):
     assert page.inner_text("#place-name") == named.text_content()
     page.fill("#search", "港区")
     assert page.inner_text("#matches button").startswith(AREA)
+
+
+def test_a_log_names_its_two_means_and_weights_add_a_total(tmp_path):
+    rows = prices(sites=30, years=1)
+    rows[["lon", "lat"]].to_csv(tmp_path / "homes.csv", index=False)
+    stages = QUICK | {"fit": LIGHT_FIT, "areas": {"weights": {"path": "homes.csv"}}}
+    project = Project(tmp_path, rows, stages, transform="log").run("report")
+    assert "The geometric mean of price was" in text_of(project, "summary")
+    assert "by their weights in homes.csv" in text_of(project, "areas")
+    assert '"total_upper"' in re.search(r'id="data".*?</script>', page_of(project), re.DOTALL)[0]

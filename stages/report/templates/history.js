@@ -96,6 +96,6 @@ function areaFigures(area) {
   const coverages = [areas.coverage, areas.coverage];
   return [
     historyFigure(`Index, ${areas.baseYear} = 100`, points(["index", "index_lower", "index_upper"], Number), fixed, coverages),
-    historyFigure(`${plainTitle}, averaged over the area`, points(["mean", "lower", "upper"], plainly), plainText, coverages),
+    historyFigure(`${plainTitle}, ${isReturn || isPlain ? "averaged" : "geometric mean"} over the area`, points(["mean", "lower", "upper"], plainly), plainText, coverages),
   ];
 }

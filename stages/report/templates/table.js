@@ -10,13 +10,16 @@ function areaColumns() {
   };
   const mean = (title, year) => ranged(title, year, ["mean", "lower", "upper"], plainly, plainText);
   const change = (area) => areaValue("mean", lastYear, area) - areaValue("mean", yearBefore, area);
+  const when = lastYear ? ` in ${lastYear}` : "";
   const columns = [
-    mean(`${isReturn ? "Change" : "Average"}${lastYear ? ` in ${lastYear}` : ""}`, lastYear),
+    mean(`${isReturn ? "Change" : isPlain ? "Average" : "Geometric mean"}${when}`, lastYear),
+    ranged(`Arithmetic mean${when}`, lastYear, ["original_mean", "original_lower", "original_upper"], Number, plainText),
+    ranged(`Total${when}`, lastYear, ["total", "total_lower", "total_upper"], Number, (total) => written(total, 3)),
     !isReturn && { title: `Change on ${yearBefore}`, text: changes.text, value: (area) => (isPlain ? Number : toPercent)(change(area)) },
     lastYear !== areas.baseYear
       && ranged(`Index, ${areas.baseYear} = 100`, lastYear, ["index", "index_lower", "index_upper"], Number, fixed),
-    mean(`Forecast for ${nextYear}`, nextYear),
-    { title: `Sites${lastYear ? ` in ${lastYear}` : ""}`, text: (count) => written(count, 9), value: (area) => areaValue("sites", lastYear, area) },
+    mean(`Forecast ${isReturn || isPlain ? "" : "geometric mean "}for ${nextYear}`, nextYear),
+    { title: `Sites${when}`, text: (count) => written(count, 9), value: (area) => areaValue("sites", lastYear, area) },
   ];
   return columns.filter((column) => column && areas.names.some((_, area) => Number.isFinite(column.value(area))));
 }
