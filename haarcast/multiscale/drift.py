@@ -1,8 +1,8 @@
-"""The law of changes over more years than one window holds.
+"""The law of changes over many years.
 
-Within a window, places that drift apart steadily look much like a random walk, and both give the
+Over a few years, places that drift apart steadily look much like a random walk, and both give the
 same maps. But the drift between two far years grows with their distance, and a walk only with its
-root. So the joint law of a long record takes its profile from a fit with local trends.
+root. So the joint law takes its profile from a fit with local trends.
 """
 
 from dataclasses import replace
@@ -10,14 +10,14 @@ from dataclasses import replace
 import numpy as np
 
 from haarcast.multiscale.fitting import MultiscaleFit
-from haarcast.multiscale.forecast_fit import fit_trends
+from haarcast.multiscale.forecast_fit import fit_trends, shows_trends
 from haarcast.multiscale.model import MultiscaleModel, Profile
 from haarcast.multiscale.window import WINDOW_YEARS
 
 
 def drifting_profile(fit: MultiscaleFit) -> Profile | None:
-    """Fit the profile again with local trends, if the record is longer than a window."""
-    if len(fit.model.summary.years) <= WINDOW_YEARS:
+    """Fit the profile again with local trends, if they show or the record exceeds a window."""
+    if len(fit.model.summary.years) <= WINDOW_YEARS and not shows_trends(fit):
         return None
     return fit_trends(fit, None).model.profile
 

@@ -73,9 +73,9 @@ def with_trends(fit: MultiscaleFit) -> MultiscaleFit:
     Most data is spared that search, since its errors do not follow the places' earlier slopes.
     """
     data, scales = fit.subsample, fit.model.profile.scales
-    origins = origins_of(fit.model, data, _FEWEST_YEARS)
-    if not origins or not all(_follows_slopes(backtest(fit.model, data, at)) for at in origins):
+    if not shows_trends(fit):
         return fit
+    origins = origins_of(fit.model, data, _FEWEST_YEARS)
 
     def loss(each: MultiscaleFit) -> float:
         squares = np.prod([backtest(each.model, data, at).mean_square for at in origins])
@@ -88,6 +88,13 @@ def with_trends(fit: MultiscaleFit) -> MultiscaleFit:
     if abs(tilt) > STEADY_TILT:
         fits.append(fit_trends(fit, tilt * line))
     return min(fits, key=loss)
+
+
+def shows_trends(fit: MultiscaleFit) -> bool:
+    """Say whether the errors of forecasts for the last years all follow the places' slopes."""
+    origins = origins_of(fit.model, fit.subsample, _FEWEST_YEARS)
+    tests = (backtest(fit.model, fit.subsample, at) for at in origins)
+    return bool(origins) and all(map(_follows_slopes, tests))
 
 
 def _follows_slopes(found: Backtest) -> bool:

@@ -99,7 +99,7 @@ class MultiscaleModel:
     frames_for_averages: int | None = None
     """How many will do for means over areas, where very many sites average the detail away."""
     drifting: Profile | None = None
-    """For a long record, the profile with local trends that the joint law of the errors uses."""
+    """The profile with local trends for the joint law of the errors, where they may matter."""
 
     @cached_property
     def frames(self) -> list[Frame]:

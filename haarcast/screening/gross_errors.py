@@ -16,6 +16,7 @@ import numpy as np
 from haarcast.arrays import Bools, Floats, Ints
 from haarcast.screening.comparison import Comparison
 from haarcast.screening.rows import FIRST, SiteRows
+from haarcast.screening.shares import Shares
 
 RECORD_REACH = 4
 """The changes on each side of an extreme one that count as its site's record."""
@@ -115,7 +116,8 @@ def find_gross_errors(rows: SiteRows, threshold: float, may_be_skewed: bool) -> 
     The rows must hold no copies. `may_be_skewed` is false for values that are logs already.
     """
     if rows.log_price is not None:
-        return _among_returns(rows, rows.log_price, threshold)
+        shares = Shares.of(rows)
+        return _shared_out(_among_changes(shares.changes, threshold), shares)
     earlier = rows.earlier()
     earlier[(rows.censored != 0) | (rows.censored[earlier.clip(0)] != 0)] = FIRST
     records = _Records(rows.x, rows.y, rows.year, earlier)
@@ -137,14 +139,34 @@ def find_gross_errors(rows: SiteRows, threshold: float, may_be_skewed: bool) -> 
     return GrossErrors(blamed.joined(odd))
 
 
-def _among_returns(rows: SiteRows, log_price: Floats, threshold: float) -> GrossErrors:
+def _shared_out(errors: GrossErrors, shares: Shares) -> GrossErrors:
+    """Pass the verdicts on whole changes to the returns that are their shares."""
+
+    def of_shares(outliers: Outliers) -> tuple[Outliers, Floats, Ints]:
+        rows, own, share = shares.of_changes(outliers.rows)
+        return Outliers(rows, outliers.excess[own], outliers.score[own]), share, shares.step[rows]
+
+    wrong, share, step = of_shares(errors.wrong)
+    # A price inside a gap has the excess of all the shares so far, and the next starts from it.
+    inside = wrong._replace(excess=wrong.excess * share * (step - 1)).select(step > 1)
+    wrong = wrong._replace(excess=wrong.excess * share * step)
+    spoiled, share, _ = of_shares(errors.spoiled)
+    spoiled = spoiled._replace(excess=spoiled.excess * share).joined(inside)
+    bases, _, step = of_shares(errors.wrong_base)
+    return GrossErrors(wrong, bases.select(step == 1), spoiled, of_shares(errors.shifts)[0])
+
+
+def _among_changes(rows: SiteRows, threshold: float) -> GrossErrors:
+    log_price, since = rows.log_price, rows.since
+    assert log_price is not None
+    assert since is not None
     linked, count = rows.earlier(), len(rows)
-    linked[(linked >= 0) & (rows.year[linked.clip(0)] != rows.year - 1)] = FIRST
+    linked[(linked >= 0) & (rows.year[linked.clip(0)] != since)] = FIRST
     opening = np.flatnonzero(linked < 0)
     earlier = np.append(linked, np.full(len(opening), FIRST))
     earlier[opening] = count + np.arange(len(opening))
     x, y = (np.append(axis, axis[opening]) for axis in (rows.x, rows.y))
-    year = np.append(rows.year, rows.year[opening] - 1)
+    year = np.append(rows.year, since[opening])
     records = _Records(x, y, year, earlier)
     changes_of = partial(records.changes, level=log_price)
     changes = changes_of(rows.value)

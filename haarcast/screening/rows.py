@@ -38,6 +38,9 @@ class SiteRows:
     """Each value's own measurement error, if the rows state one."""
     replicate: Ints | None = None
     """Differs between rows that are equal in all the above, but not in their source."""
+    since: Ints | None = None
+    until: Ints | None = None
+    """For returns, the years between which the change was measured. By default, one apart."""
 
     def __len__(self) -> int:
         return len(self.value)

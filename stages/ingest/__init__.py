@@ -4,6 +4,7 @@ from pathlib import Path
 
 from stages.columns import FINGERPRINT, ORIGINAL_ERROR, REPLICATE, STANDARD_ERROR
 from stages.contract import Attrs, Column, Context, Dataset, Stage
+from stages.gaps import SINCE, UNTIL
 from stages.ingest.source import Source
 from stages.readers.paths import companions, find_files
 
@@ -34,6 +35,8 @@ POINTS = Dataset(
         Column(
             REPLICATE, "From 0, numbers a site's equal values whose source rows differ otherwise"
         ),
+        Column(SINCE, "Under log_return, the year of the value that the change starts from"),
+        Column(UNTIL, "Under log_return, the year in which it ends. Each year gets an equal share"),
     ),
 )
 REJECTED = Dataset(

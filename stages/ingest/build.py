@@ -13,6 +13,7 @@ from stages.contract import Attrs, Context
 from stages.facts.source import ColumnNames, CovariateFacts, SourceDescription
 from stages.ingest.bulk import Bulk
 from stages.ingest.facts import SourceFacts, YearFacts
+from stages.ingest.gaps import NO_HOLES, describe_holes, find_holes, key_of_holes, years_needed
 from stages.ingest.notices import doubt_years, give_notices
 from stages.ingest.opening import SourceFiles, settled
 from stages.ingest.readings import Readings, gather_readings, write_readings
@@ -48,8 +49,13 @@ def build_points(source: Source, context: Context) -> Attrs:
         sites = follow_ids(readings, bulk.projection, batch_rows, context)
         for notice in sites.moves.notices(source.columns.site, source.transformation.is_change):
             context.notice(notice)
+    holes = NO_HOLES
+    if source.transformation.is_change:
+        holes = find_holes(sites, bulk, batch_rows, context)
+    if holes.gaps:
+        context.notice(describe_holes(holes))
     transformer = Transformer(
-        source, bulk, batch_rows, spellings, sites.ids_move, readings.totals.has_fingerprints
+        source, bulk, batch_rows, spellings, sites.ids_move, readings.totals.has_fingerprints, holes
     )
     build = _Ingestion(context, readings, sites, before, transformer)
     recorded = build.gather_years()
@@ -80,7 +86,9 @@ class _Ingestion:
 
     def gather_years(self) -> SourceFacts:
         """Get the facts of every year, transforming those that the last run cannot speak for."""
-        keys = {year: self._year_key(year) for year in self.readings.years}
+        in_gaps = (range(since + 1, until) for since, until in self.transformer.holes.gaps)
+        years = sorted(set(self.readings.years).union(*in_gaps))
+        keys = {year: self._year_key(year) for year in years}
         self._transform(year for year in keys if self.before.year_keys.get(year) != keys[year])
         facts = self.before.years | {year: rows.facts for year, rows in self.transformed.items()}
         return SourceFacts(
@@ -108,8 +116,9 @@ class _Ingestion:
         write_sorted(self.context, "points", sortings, self.context.scratch)
 
     def _year_key(self, year: int) -> str:
-        returns = self.transformer.source.transformation.is_change
-        year_before = self.sites.key(year - 1) if returns else None
+        holes, around = self.transformer.holes, None
+        if self.transformer.source.transformation.is_change:
+            around = list(map(self.sites.key, years_needed(holes, year))), key_of_holes(holes, year)
         # A new category changes no old year, but a new spelling of one may.
         respelled = {
             name: self.readings.totals.respellings(name) for name in self.readings.categorical
@@ -117,7 +126,7 @@ class _Ingestion:
         bulk = self.transformer.bulk
         own = (rows.facts.blocks for rows in self.readings.files.values() if year in rows.years)
         strays = sorted({key for blocks in own for key in bulk.stray_blocks if key in blocks})
-        return key_of(self.sites.key(year), year_before, bulk.projection.plane, strays, respelled)
+        return key_of(self.sites.key(year), around, bulk.projection.plane, strays, respelled)
 
     def _transform(self, years: Iterable[int]) -> None:
         waiting = [year for year in years if year not in self.transformed]

@@ -125,6 +125,8 @@ class YearFacts:
     """The outcome of transforming and projecting a year, or a part of one."""
 
     kept: int = 0
+    in_gaps: int = 0
+    """How many of those are returns for a year in which their site has no row."""
     reasons: Counter[str] = field(default_factory=Counter)
     repeated_sites: int = 0
     stray_sites: list[str] = field(default_factory=list)
@@ -136,6 +138,7 @@ class YearFacts:
 
     def add(self, other: "YearFacts") -> None:
         self.kept += other.kept
+        self.in_gaps += other.in_gaps
         self.reasons.update(other.reasons)
         self.repeated_sites += other.repeated_sites
         self.stray_sites = sorted({*self.stray_sites, *other.stray_sites})[: SITES_NAMED + 1]

@@ -20,7 +20,8 @@ def give_notices(
 ) -> None:
     files = readings.totals
     reasons = all_reasons(files, years)
-    counts = f"{files.read:,} rows read, {years.kept:,} kept, {reasons.total():,} rejected"
+    kept = years.kept - years.in_gaps
+    counts = f"{files.read:,} rows read, {kept:,} kept, {reasons.total():,} rejected"
     context.notice(f"{counts}: {rejections.describe(reasons)}." if reasons else f"{counts}.")
     _tell_readings(context, source, readings)
     _tell_stray_sites(context, years.stray_sites)

@@ -83,7 +83,7 @@ def require_points(files: FileFacts, years: YearFacts, source: Source) -> None:
     keys = [key for key in ("years", "where", "bounds") if getattr(source, key)] or ["columns"]
     remedy = f"Check {' and '.join(f'source.{key}' for key in keys)}."
     if years.reasons:
-        remedy = "log_return needs the same site ids in two consecutive years."
+        remedy = "log_return needs the same site ids in two consecutive years or surveys."
     reasons = rejections.describe(all_reasons(files, years))
     first = f" See {files.example}." if files.example else ""
     raise InputError(f"None of the {files.read:,} rows can be used: {reasons}.{first} {remedy}")

@@ -2,9 +2,10 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from haarcast.arrays import Ints
+from haarcast.observation.gaps import Changes, Holes
 from haarcast.observation.returns import (
     BaseSums,
     base_variances,
@@ -23,8 +25,10 @@ from haarcast.observation.returns import (
 )
 from stages.columns import ORIGINAL_ERROR, REPLICATE, STANDARD_ERROR
 from stages.contract import Context, InputError
+from stages.gaps import SINCE, UNTIL
 from stages.ingest.bulk import Bulk
 from stages.ingest.facts import SITES_NAMED, YearFacts, checked_categories
+from stages.ingest.gaps import years_needed
 from stages.ingest.sites import SITE_PLACE, Sites
 from stages.ingest.source import Source
 from stages.parsing.cells import Floats, Mask, respelled_categories
@@ -68,11 +72,24 @@ class YearRows:
 
 @dataclass(frozen=True)
 class _Share:
-    """One task's readings, and under log_return those of the same sites a year earlier."""
+    """One task's readings, and under log_return those of the same sites in years around."""
 
     year: int
     rows: Sequence[Chunk]
-    year_before: Sequence[Chunk] = ()
+    others: Mapping[int, Sequence[Chunk]] = field(default_factory=dict)
+
+    @property
+    def by_year(self) -> dict[int, Sequence[Chunk]]:
+        return dict(sorted({**self.others, self.year: self.rows}.items()))
+
+
+@dataclass(frozen=True)
+class _Bases:
+    """For each site of a share, the last earlier year that has it, and what its rows say."""
+
+    year: Ints
+    sums: BaseSums
+    variances: Floats
 
 
 @dataclass(frozen=True)
@@ -87,6 +104,7 @@ class Transformer:
     ids_move: bool
     """Whether the readings come with the places of their sites."""
     has_fingerprints: bool
+    holes: Holes
 
     def run(self, years: list[int], sites: Sites, context: Context) -> dict[int, YearRows]:
         if self.source.transformation.is_change:
@@ -116,18 +134,23 @@ class Transformer:
                 yield _Share(year, chunks)
 
     def _shares_by_site(self, years: list[int], sites: Sites, context: Context) -> Iterator[_Share]:
-        needed = sorted({*years, *(year - 1 for year in years)})
-        buckets = self._partition(sites.of_years(needed, context), context)
-        for (year, bucket), chunks in buckets.items():
-            if year in years:
-                yield _Share(year, chunks, buckets.get((year - 1, bucket), ()))
+        needed = {year: years_needed(self.holes, year) for year in years}
+        readings = sites.of_years(sorted(set().union(*needed.values())), context)
+        # A task numbers the sites of all its years at once.
+        together = max(map(len, needed.values()), default=2) // 2
+        buckets = self._partition(readings, context, together)
+        numbers = sorted({bucket for _, bucket in buckets})
+        for year, bucket in product(years, numbers):
+            own = {each: buckets.get((each, bucket), []) for each in needed[year]}
+            if any(chunks for each, chunks in own.items() if each >= year):
+                yield _Share(year, own.pop(year), own)
 
     def _partition(
-        self, years: dict[int, list[Chunk]], context: Context
+        self, years: dict[int, list[Chunk]], context: Context, together: int = 1
     ) -> dict[tuple[int, int], list[Chunk]]:
         """The rows by year and bucket of sites, with few enough sites in a bucket for one task."""
         largest = max(map(count_rows, years.values()), default=0)
-        count = min(math.ceil(largest / self.batch_rows), _MAX_BUCKETS)
+        count = min(math.ceil(together * largest / self.batch_rows), _MAX_BUCKETS)
         if count <= 1:
             return {(year, 0): chunks for year, chunks in years.items()}
         jobs = [(year, some) for year in years for some in batches_of(years[year], self.batch_rows)]
@@ -143,53 +166,96 @@ class Transformer:
 
     def _levels(self, share: _Share, stem: Path) -> YearRows:
         done = YearRows()
-        for number, rows in enumerate(self._with_replicates(share)):
+        for number, rows in enumerate(self._with_replicates(share.rows)):
             columns = {"value": self.source.transformation.level(rows["original"].to_numpy())}
             if self.source.error_columns:
                 columns[STANDARD_ERROR] = self._level_errors(rows)
             done.add(self._sift(share.year, rows, columns, {}, Path(f"{stem}-{number}")))
         return done
 
-    def _with_replicates(self, share: _Share) -> Iterator[pa.Table]:
-        """Give the share's rows in batches, each row with its number among its replicates."""
-        replicates = np.zeros(count_rows(share.rows), np.int64)
+    def _with_replicates(self, chunks: Sequence[Chunk]) -> Iterator[pa.Table]:
+        """Give a year's rows in batches, each row with its number among its replicates."""
+        replicates = np.zeros(count_rows(chunks), np.int64)
         if self.has_fingerprints and len(replicates):
-            replicates = number_replicates(load(share.rows, COMPARED))
-        for rows, own in self._batches(share.rows, replicates):
+            replicates = number_replicates(load(chunks, COMPARED))
+        for rows, own in self._batches(chunks, replicates):
             yield rows.append_column(REPLICATE, pa.array(own))
 
     def _level_errors(self, rows: pa.Table) -> Floats:
         original, error = (rows[name].to_numpy() for name in ("original", ORIGINAL_ERROR))
         return self.source.transformation.level_error(original, error)
 
-    def _base_variances(self, share: _Share, sites: Ints, count: int) -> Floats:
-        batches = self._batches(share.year_before, sites, ["original", ORIGINAL_ERROR])
-        errors = np.concatenate([np.empty(0), *(self._level_errors(rows) for rows, _ in batches)])
-        return base_variances(sites, errors, count)
+    def _bases(self, share: _Share, sites: dict[int, Ints], count: int) -> _Bases:
+        censored, earlier = self.source.censored_column, [y for y in sites if y < share.year]
+        last, sums = np.full(count, share.year - 1), BaseSums.empty(count)
+        for year in earlier:
+            last[sites[year]] = year
+        with_errors, errors = [np.empty(0, np.int64)], [np.empty(0)]
+        columns = ["original", censored] + [ORIGINAL_ERROR] * bool(self.source.error_columns)
+        for year in earlier:
+            for batch, site in self._batches(share.others[year], sites[year], columns):
+                rows, own = batch.filter(is_last := last[site] == year), site[is_last]
+                sums.add(own, rows["original"].to_numpy(), rows[censored].to_numpy())
+                if self.source.error_columns:
+                    with_errors.append(own)
+                    errors.append(self._level_errors(rows))
+        variances = base_variances(np.concatenate(with_errors), np.concatenate(errors), count)
+        return _Bases(last, sums, variances)
 
     def _returns(self, share: _Share, stem: Path) -> YearRows:
-        censored = self.source.censored_column
-        earlier_sites, sites, count = _number_sites(share, self.ids_move)
-        done = YearRows(YearFacts(repeated_sites=int(np.count_nonzero(np.bincount(sites) > 1))))
-        sums = BaseSums.empty(count)
-        for rows, own in self._batches(share.year_before, earlier_sites, ["original", censored]):
-            sums.add(own, rows["original"].to_numpy(), rows[censored].to_numpy())
-        variances = None
-        if self.source.error_columns:
-            variances = self._base_variances(share, earlier_sites, count)
+        """Make the year's returns from each site's first rows in it or, across a hole, after it."""
+        sites, count = _number_sites(share.by_year, self.ids_move)
+        repeated = np.count_nonzero(np.bincount(sites[share.year]) > 1)
+        done, bases = (
+            YearRows(YearFacts(repeated_sites=int(repeated))),
+            self._bases(share, sites, count),
+        )
         too_early = self.source.years is not None and share.year < self.source.years[0]
         reason = only_a_base(share.year) if too_early else no_base(share.year)
-        for number, rows in enumerate(self._with_replicates(share)):
-            own = sites[number * self.batch_rows :][: len(rows)]
-            base = sums.of_sites(own)
-            values = log_returns(rows["original"].to_numpy(), base)
-            sides, is_open = return_bounds(rows[censored].to_numpy(), base)
-            columns: _Transformed = {"value": values, censored: sides}
-            if variances is not None:
-                columns[STANDARD_ERROR] = return_errors(self._level_errors(rows), variances[own])
-            faults = {reason: np.isnan(values), two_limits(share.year): is_open}
-            done.add(self._sift(share.year, rows, columns, faults, Path(f"{stem}-{number}")))
+        is_open = np.ones(count, bool)
+        for until in (year for year in sites if year >= share.year):
+            for number, rows in enumerate(self._with_replicates(share.by_year[until])):
+                own = sites[until][number * self.batch_rows :][: len(rows)]
+                columns, on_limits = self._shares_of_changes(rows, own, bases, share.year, until)
+                name = Path(f"{stem}-{until}-{number}")
+                if until == share.year:
+                    faults = {reason: np.isnan(columns["value"]), two_limits(until): on_limits}
+                    done.add(self._sift(until, rows, columns, faults, name))
+                elif (kept := is_open[own] & ~np.isnan(columns["value"])).any():
+                    inside = self._place(_with_columns(rows, columns).filter(kept), name)
+                    inside.facts.in_gaps = inside.facts.kept
+                    done.add(inside)
+            is_open[sites[until]] = False
         return done
+
+    def _shares_of_changes(
+        self, rows: pa.Table, site: Ints, bases: _Bases, year: int, until: int
+    ) -> tuple[_Transformed, Mask]:
+        """Give `year` its share of the changes that end in some rows of the year `until`.
+
+        The value is NaN where there is none. Also tells which changes rest on several limits.
+        """
+        censored, price = self.source.censored_column, rows["original"].to_numpy()
+        base, since = bases.sums.of_sites(site), bases.year[site]
+        steps = until - since
+        values = log_returns(price, base) / steps
+        sides, on_limits = return_bounds(rows[censored].to_numpy(), base)
+        if (long := (steps > 1) & (base.rows > 0)).any():
+            ends = rows.filter(long)
+            changes = Changes(since[long], np.full(len(ends), until), *self._planar(ends))
+            is_stray = self.bulk.is_stray(ends["x"].to_numpy(), ends["y"].to_numpy())
+            is_exact = (sides[long] == 0) & ~on_limits[long]
+            bridged = self.holes.bridged(changes) & is_exact & ~is_stray
+            values[np.flatnonzero(long)[~bridged]] = np.nan
+        columns: _Transformed = {"value": values, censored: sides}
+        columns |= {SINCE: since.astype(np.int32), UNTIL: np.full(len(rows), until, np.int32)}
+        if until > year:
+            later = (until - year) * values
+            columns["original"] = self.source.transformation.without_excess(price, later)
+        if self.source.error_columns:
+            errors = return_errors(self._level_errors(rows), bases.variances[site])
+            columns[STANDARD_ERROR] = errors / steps
+        return columns, on_limits
 
     def _batches(
         self, chunks: Sequence[Chunk], labels: Ints, columns: Sequence[str] | None = None
@@ -206,17 +272,21 @@ class Transformer:
             sites = pc.unique(rows["site"].filter(stray)).sort()
             done.facts.stray_sites = sites[: SITES_NAMED + 1].to_pylist()
         kept = done.reject(rows, {stray_place(year): stray} | faults, stem)
-        rows = pa.table({name: rows[name] for name in rows.column_names} | columns)
+        rows = _with_columns(rows, columns)
         if not kept.all():
             rows = rows.filter(kept)
         if len(rows):
             done.add(self._place(rows, stem))
         return done
 
+    def _planar(self, rows: pa.Table) -> tuple[Floats, Floats]:
+        """Give the places of the rows' sites."""
+        axes = SITE_PLACE if self.ids_move else ("x", "y")
+        return self.bulk.projection.forward(*(rows[axis].to_numpy() for axis in axes))
+
     def _place(self, rows: pa.Table, stem: Path) -> YearRows:
         x, y = rows["x"].to_numpy(), rows["y"].to_numpy()
-        axes = SITE_PLACE if self.ids_move else ("x", "y")
-        east, north = self.bulk.projection.forward(*(rows[axis].to_numpy() for axis in axes))
+        east, north = self._planar(rows)
         if (lost := np.flatnonzero(~np.isfinite(east + north))).size:
             file, line = (rows[name][lost[0]].as_py() for name in ("file", "line"))
             raise InputError(f"{file}, line {line}: the position lies outside {self.source.crs}.")
@@ -226,7 +296,8 @@ class Transformer:
         columns = {"site": rows["site"], "x": x, "y": y, "value": rows["value"]}
         columns |= {"original": rows["original"], "east": east, "north": north}
         others = (self.source.censored_column, *self.source.error_columns)
-        columns |= {name: rows[name] for name in (*others, REPLICATE)} | covariates
+        years = (SINCE, UNTIL) if self.source.transformation.is_change else ()
+        columns |= {name: rows[name] for name in (*others, REPLICATE, *years)} | covariates
         facts = YearFacts(len(rows), extent=extent_of(east, north), source_extent=extent_of(x, y))
         facts.has_negatives = bool(rows["original"].to_numpy().min() < 0)
         for name, column in covariates.items():
@@ -237,15 +308,21 @@ class Transformer:
         return YearRows(facts, [spill(pa.table(columns), stem)])
 
 
+def _with_columns(rows: pa.Table, columns: _Transformed) -> pa.Table:
+    return pa.table({name: rows[name] for name in rows.column_names} | columns)
+
+
 def _partition_by_site(chunks: Sequence[Chunk], buckets: int, stem: Path) -> dict[int, Chunk]:
     """Park rows so that a site falls in the same bucket in every year."""
     rows = load(chunks)
     return spill_groups(rows, (id_keys(rows["site"]) % buckets).astype(np.uint16), stem)
 
 
-def _number_sites(share: _Share, ids_move: bool) -> tuple[Ints, Ints, int]:
-    """The site of each row of the year before and of the year, and how many sites there are."""
-    chunks = [chunk for chunk in (*share.year_before, *share.rows) if chunk.rows]
+def _number_sites(
+    by_year: Mapping[int, Sequence[Chunk]], ids_move: bool
+) -> tuple[dict[int, Ints], int]:
+    """Give the site of each row of each year, and how many sites there are."""
+    chunks = [chunk for own in by_year.values() for chunk in own if chunk.rows]
     tables = (chunk.load(["site"]) for chunk in chunks)
     ids = pa.chunked_array([part for each in tables for part in each["site"].chunks], pa.string())
     encoded = ids.dictionary_encode().chunks
@@ -255,5 +332,5 @@ def _number_sites(share: _Share, ids_move: bool) -> tuple[Ints, Ints, int]:
             np.concatenate([c.load([axis])[0].to_numpy() for c in chunks]) for axis in SITE_PLACE
         )
         sites = site_numbers(sites, *axes)
-    before = count_rows(share.year_before)
-    return sites[:before], sites[before:], int(sites.max(initial=-1)) + 1
+    parts = np.split(sites, np.cumsum([count_rows(own) for own in by_year.values()])[:-1])
+    return dict(zip(by_year, parts, strict=True)), int(sites.max(initial=-1)) + 1

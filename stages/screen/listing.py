@@ -21,6 +21,7 @@ from haarcast.screening.verdicts import PIECE_ROWS
 from stages import rejections
 from stages.columns import FINGERPRINT, REPLICATE, censored_in
 from stages.contract import Context, StoredFile
+from stages.gaps import UNTIL
 from stages.replicates import COMPARED, number_replicates
 from stages.scratch.chunks import FILE_ROWS, Chunk, batches_of, count_rows, load, task_rows
 from stages.scratch.sorting import SortJob, write_sorted
@@ -56,6 +57,8 @@ class SuspectLister:
         found = pd.concat([_with_points(file, chunks) for file, chunks in verdicts])
         is_base = found["_fault"] == Fault.WRONG_BASE
         own, bases = found[~is_base], found[is_base]
+        if UNTIL in found:  # A year inside a gap has no row of the source to list.
+            own = own[own[UNTIL] == year]
         rows = [self._own_rows(own, year), self._base_rows(bases, year - 1)]
         return self._listed([each for each in rows if len(each)])
 

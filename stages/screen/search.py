@@ -24,6 +24,7 @@ from haarcast.screening.verdicts import MARGIN, PIECE_ROWS, Screen, sample_strid
 from stages.columns import REPLICATE, STANDARD_ERROR, censored_in
 from stages.contract import Context, StoredFile
 from stages.facts.source import CovariateFacts, SourceDescription
+from stages.gaps import SINCE, UNTIL
 from stages.scratch.chunks import FILE_ROWS, Chunk, load, spill_groups
 from stages.screen.reading import PointReader, sample_of_files
 from stages.sites.listings import place_keys, site_numbers
@@ -254,4 +255,5 @@ def _as_rows(table: pa.Table, source: SourceDescription) -> SiteRows:
         numbers(STANDARD_ERROR) if source.has_standard_errors else None,
         # Rows of one site that list different coordinates are no copies either.
         numbers(REPLICATE).astype(np.int64) ^ place_keys(numbers("x"), numbers("y")),
+        *(numbers(name) for name in (SINCE, UNTIL) if source.transform.is_change),
     )

@@ -17,6 +17,7 @@ from haarcast.trend.covariates import Covariate, design_matrix
 from stages.columns import STAND_IN, STAND_IN_ERROR, STANDARD_ERROR
 from stages.contract import Context, StoredFile
 from stages.facts.source import SourceDescription
+from stages.gaps import one_share_each
 from stages.storage import SpatialIndex
 from stages.tiling.tiles import index_of
 
@@ -72,10 +73,10 @@ def sample_points(context: Context, files: Sequence[StoredFile], domain: Domain)
     for file in files:
         counts[file.year or 0] += file.rows
     if not needs_sampling(counts):
-        return index.read(EVERYWHERE)
+        return one_share_each(index.read(EVERYWHERE))
     patches = _place_patches(context, index.for_years([fullest_year(counts)]), domain, counts)
     tasks = [delayed(_in_patches)(file, domain, patches) for file in index.by_file()]
-    return pa.concat_tables(context.compute("sample", tasks))
+    return one_share_each(pa.concat_tables(context.compute("sample", tasks)))
 
 
 def _place_patches(

@@ -47,7 +47,7 @@ def test_points_are_the_rows_transformed(project, name, transform, function):
 
 @pytest.mark.parametrize("task_bytes", [10**8, 10**4])
 def test_log_returns_match_pandas(project, task_bytes):
-    rows = panel(years=[2001, 2002, 2003, 2005, 2006])
+    rows = panel(years=[2001, 2002, 2003, 2015, 2016])
     project.put("p.csv", rows).ingest(task_bytes, transform="log_return")
     points, expected = by_site(project.read()), pandas_returns(rows)
     assert points[["site", "year"]].equals(expected[["site", "year"]])
