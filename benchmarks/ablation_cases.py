@@ -372,3 +372,18 @@ def curved_effect(rng):
     yield "targets with a gap", model, rows[rows.hidden].assign(size=np.nan), ["size"]
     yield "a code for no data", model, rows[rows.hidden].assign(size=-9999.0), ["size"]
     yield "a site with three", model, again[again.site < 400], ["size"]
+
+
+@simulated(2, "covariates")
+def changing_mix(rng):
+    """Size pays only in new houses, and the two go together in the later years alone."""
+    rows = panel(rng, 1200, 4, 1.5)
+    size, age = rng.standard_normal((2, len(rows)))
+    age -= size * (rows.year > rows.year.median()).to_numpy()
+    effect = np.maximum(size, 0) * (age < 0)
+    rows = observed(rng, rows.assign(size=size, age=age, surface=rows.surface + effect), 0.3)
+    model = fitted(rows[~rows.hidden & (rows.site % 4 == rows.year % 4)], ["size", "age"])
+    hidden = rows.hidden.to_numpy()
+    yield "hidden sites", model, rows[hidden], ["size", "age"]
+    average = rows.assign(value=rows.value - effect + effect.mean())
+    yield "the average house", model, average[hidden], []

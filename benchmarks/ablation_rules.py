@@ -223,8 +223,11 @@ RULES = [
             YearlyMean, "infer", lambda infer, series, year: infer(replace(series, recent=()), year)
         ),
     ),
-    Rule("faint mixes get no effect", "designs", set_to("trend.covariates.FAINT_ROWS", 0.0)),
-    Rule("two rows for each slope", "designs", set_to("trend.covariates.ROWS_PER_SLOPE", 1)),
+    Rule("faint mixes get no effect", "designs", set_to("trend.regression.FAINT_ROWS", 0.0)),
+    Rule("two rows for each slope", "designs", set_to("trend.regression.ROWS_PER_SLOPE", 1)),
+    Rule("curves", "covariates", set_to("trend.curves.PIECES", 0)),
+    Rule("products", "covariates", set_to("trend.products.MOST_PRODUCTS", 0)),
+    Rule("straight unless clearly not", "designs gaps", set_to("trend.smoothing.EVIDENCE", -9.0)),
     Rule("far values are gaps", "curved-effect", set_to("trend.imputation.FURTHEST", np.inf)),
     Rule("indicators of gaps", "gaps", set_to("trend.imputation.FEWEST_GAPS", np.inf)),
     Rule("lasting gaps", "gaps", set_to("trend.imputation.LASTING", 2.0)),

@@ -24,6 +24,7 @@ from haarcast.observations import Observations, as_places, distinct, precision_o
 from haarcast.prediction import join_predictions
 from haarcast.screening.in_memory import screen_observations
 from haarcast.screening.verdicts import Action
+from haarcast.trend.bands import effect_table
 from haarcast.trend.covariates import inseparable
 from haarcast.trend.imputation import TOO_FAR
 
@@ -324,6 +325,26 @@ class Haarcast:
         if ahead := fit.for_forecasts():
             rows += [replace(each, name=f"forecast {each.name}") for each in ahead.estimates()]
         return pd.DataFrame(rows).rename(columns={"value": "estimate"})
+
+    @property
+    def effects(self) -> pd.DataFrame:
+        """Each covariate's curve, or its categories' effects, with a 95% band.
+
+        Returns
+        -------
+        pandas.DataFrame, shape (points, 7)
+            The `covariate`; its `value` or its `category`; the `effect` there, measured from that
+            covariate's average effect; and the effect's `sd`, `lower` and `upper`.
+
+        Examples
+        --------
+        >>> x, y, depth, noise = np.random.default_rng(0).random((4, 300))
+        >>> value = x + np.sin(np.pi * depth) + 0.1 * noise
+        >>> curve = Haarcast().fit(x, y, value, covariates={"depth": depth}).effects
+        >>> float(curve.value[curve.effect.idxmax()].round(1))
+        0.5
+        """
+        return effect_table(self._fitted().method.effects, self._covariates)
 
     @property
     def suspects(self) -> pd.DataFrame:

@@ -75,5 +75,5 @@ def _features(
     around = Surroundings._make(map(np.concatenate, zip(*parts, strict=True)))
     test = folds.data.select(held.row)
     pattern = model.departures(test).value - held.error
-    linear = effects.of(test.covariates) / model.units_of(test.year)
+    linear = effects.at_guesses(test.covariates) / model.units_of(test.year)
     return features(test.covariates, numeric, around, pattern, linear, test.year)

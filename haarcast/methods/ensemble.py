@@ -68,7 +68,9 @@ _RECENT_ONLY = (
     "take their parameters from {} on."
 )
 _TRENDS = "Places have drifted apart steadily, and the default model's forecasts carry that on."
-_NO_LIGHTGBM = "LightGBM cannot be loaded ({}), so the covariates have linear effects only."
+_NO_LIGHTGBM = (
+    "LightGBM cannot be loaded ({}), so the covariates' effects get no boosted correction."
+)
 _TOO_FEW = "{} is switched on but left out: there are too few rows to hold some out and fit it."
 _NO_COVARIATES = "boosting is switched on but left out: there are no covariates."
 
@@ -187,17 +189,17 @@ class Ensemble(Method):
             return prediction
         imputation, boosted = self.effects.imputation, self.calibration.boosted
         completed = imputation.complete(design)
-        linear = self.effects.of(terms := completed.terms)
-        shift = linear[:, None]
+        shift = self.effects.of(completed)[:, None]
         if boosted and isinstance(prediction, BoostablePrediction):
             # A curve's value at a guess is not its mean, so gaps forfeit their covariates' share.
             gains = boosted.column_gains(imputation)
             lost = (completed.unknown @ gains / (gains.sum() or 1.0))[:, None]
-            shift = shift + (1 - lost) * prediction.correction(boosted, terms, linear)
+            guessed = self.effects.at_guesses(completed.terms)
+            shift = shift + (1 - lost) * prediction.correction(boosted, completed.terms, guessed)
             lost = lost * (prediction.unit > 0)
             prediction = variance.with_boosting_lost(prediction, lost, self.calibration.factors)
-        of_gaps = completed.variance_of(np.array(self.effects.slopes))
-        return variance.with_effects(prediction, shift, self.effects.variance_of(terms) + of_gaps)
+        of_gaps = self.effects.variance_of_gaps(completed)
+        return variance.with_effects(prediction, shift, self.effects.variance_of(design) + of_gaps)
 
     def covariate_estimates(self, covariates: Sequence[Covariate]) -> dict[str, list[Estimate]]:
         boosted, imputation = self.calibration.boosted, self.effects.imputation

@@ -21,8 +21,10 @@ from haarcast.optimisation import Estimate, Optimum, information_at
 from haarcast.quadtree.domain import Domain
 from haarcast.quadtree.frames import Frame
 from haarcast.sampling import subsample_of
-from haarcast.trend.covariates import Effects, least_squares, solve_effects, within_years
+from haarcast.trend.covariates import Effects
 from haarcast.trend.imputation import Imputation
+from haarcast.trend.moments import within_years
+from haarcast.trend.regression import least_squares, solve_effects
 
 _PLACES_IN_ALL_FRAMES = 5_000
 _MOST_FRAMES = 16
@@ -74,7 +76,7 @@ def fit_multiscale(
         objective = objective_for(form, model, effects.removed_from(subsample))
         point = objective.minimise(point).point
         model = replace(model, profile=form.profile(point))
-        effects = _generalised_least_squares(model, sample, effects)
+        effects = _generalised_least_squares(model, sample, imputation, effects)
         model = replace(model, summary=with_sound_means(summarise(effects), unit, sample))
     residuals = effects.removed_from(subsample)
     objective = objective_for(form, model, residuals)
@@ -175,27 +177,31 @@ def objective_for(form: Parametrisation, model: MultiscaleModel, sample: Observa
 
 
 def _generalised_least_squares(
-    model: MultiscaleModel, sample: Observations, start: Effects
+    model: MultiscaleModel, sample: Observations, imputation: Imputation, start: Effects
 ) -> Effects:
     """Estimate the covariates' effects under the model's covariance.
 
     Windows are solved apart but share their sites, so their errors are taken to be alike. The
     effects to `start` from say how much a gap in a covariate blurs its row.
     """
-    sample = start.removed_from(sample).with_values(sample.value)
+    sample = replace(sample, precision=start.removed_from(sample).precision)
     frames, windows = fitting_frames(model, sample), fitting_windows(model, sample)
-    products = sum(_whitened_products(window, sample, frames) for window in windows)
-    return solve_effects(sample, start.imputation, np.asarray(products) / len(frames), len(windows))
+    products = sum(_whitened_products(window, sample, imputation, frames) for window in windows)
+    return solve_effects(sample, imputation, np.asarray(products) / len(frames), len(windows))
 
 
-def _whitened_products(window: Window, sample: Observations, frames: list[Frame]) -> Floats:
+def _whitened_products(
+    window: Window, sample: Observations, imputation: Imputation, frames: list[Frame]
+) -> Floats:
     """Sum Z' S^-1 Z over the frames, for Z = [X y] and the rows' covariance S.
 
     S^-1 z is what the smoother leaves of z, over the variance of each row's error.
     """
     own, model = window.rows_of(sample), window.model
     (panel, place), weights = bin_rows(window, own, own.x, own.y), model.weights(own)
-    Z, column = within_years(own, weights) / model.unit, np.searchsorted(window.observed, own.year)
+    Z = within_years(replace(own, covariates=imputation.all_terms(own.covariates)), weights)
+    Z /= model.unit
+    column = np.searchsorted(window.observed, own.year)
     smoother, left = mean_pass(window), len(frames) * Z
     for frame in frames:
         layout = lay_out(panel, frame, model.profile.depth)
@@ -203,7 +209,8 @@ def _whitened_products(window: Window, sample: Observations, frames: list[Frame]
         for term, z in enumerate(Z.T):
             sums = sum_by_entry(entry, weights * z, layout.sums.shape)
             left[:, term] -= over_whole(smoother, layout._replace(sums=sums)).ravel()[entry]
-    products = Z.T @ (left * (weights / window.noise[column])[:, None])
+    left *= (weights / window.noise[column])[:, None]
+    products = Z.T @ left
     return np.asarray(products + products.T) / 2
 
 

@@ -1,4 +1,4 @@
-"""A boosted correction for what the covariates' linear effects miss, by LightGBM.
+"""A boosted correction for what the covariates' fitted effects miss, by LightGBM.
 
 It is fitted to the errors that the spatial model makes at hidden sites.
 """

@@ -1,6 +1,6 @@
 """Covariates in the mean: their design matrix, and their effects."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,20 +10,14 @@ import pandas as pd
 from haarcast.arrays import Floats
 from haarcast.observations import Observations, precision_of
 from haarcast.optimisation import Estimate
-from haarcast.trend.imputation import Imputation
+from haarcast.trend.imputation import Completed, Imputation, Nonlinear
 
 LARGEST = 1e100
 """A covariate's values may be this large. Sums of their squares then stay finite."""
 GAPS_ARE_KEPT = "Such rows are kept, and the unknown effect widens their intervals."
 
-_UNSEEN = 1e-9
-"""A mix of terms with less than this share of the usual variance varies only by rounding."""
-FAINT_SHARE, FAINT_ROWS = 0.005, 10.0
-"""A mix is faint if it has less than this share of a term's variance, and is worth fewer rows."""
-_CLEAR = 5.0
-"""The standard errors by which a faint mix's effect must differ from zero to be kept."""
-ROWS_PER_SLOPE = 2
-"""Fewer rows than this for each slope would be fitted exactly, and would show no noise."""
+ROWS_AT_A_TIME = 8192
+"""All the terms take ten times a design matrix's memory, so they are made in parts."""
 
 
 @dataclass(frozen=True)
@@ -64,7 +58,10 @@ def owners(covariates: Sequence[Covariate]) -> list[str]:
 
 @dataclass(frozen=True)
 class Effects:
-    """Slopes about the sample's average row, for the terms of a completed design matrix."""
+    """Slopes for the terms of a design matrix, about the terms' means over the sample.
+
+    The terms are the columns, the indicators of gaps, and the curves and products that were kept.
+    """
 
     centre: tuple[float, ...] = ()
     slopes: tuple[float, ...] = ()
@@ -75,16 +72,46 @@ class Effects:
 
     def terms(self, design: Floats) -> Floats:
         """Turn a design matrix into the centred terms that `slopes` and `covariance` refer to."""
-        return np.asarray(self.imputation.complete(design).terms - self.centre)
+        return np.asarray(self.imputation.all_terms(design) - self.centre)
 
-    def of(self, terms: Floats) -> Floats:
-        return np.asarray((terms - self.centre) @ self.slopes)
+    def of(self, completed: Completed) -> Floats:
+        """Give each row's effect."""
+        return self._straight(completed.terms) + self._bent(completed.known)
 
-    def variance_of(self, terms: Floats) -> Floats:
+    def at_guesses(self, terms: Floats) -> Floats:
+        """Give the effects that completed terms would have if the gaps' guesses were right."""
+        return self._straight(terms) + self._bent(terms)
+
+    def _straight(self, terms: Floats) -> Floats:
+        size = terms.shape[1]
+        return np.asarray((terms - self.centre[:size]) @ self.slopes[:size])
+
+    def _bent(self, design: Floats) -> Floats:
+        parts = (each.times(design, slopes) for each, slopes in self._nonlinear())
+        return sum(parts, np.zeros(len(design)))
+
+    def _nonlinear(self) -> Iterator[tuple[Nonlinear, Floats]]:
+        """Yield each curve or product with its slopes."""
+        for each, own in zip(self.imputation.nonlinear, self.imputation.positions, strict=True):
+            yield each, np.array(self.slopes)[own]
+
+    def variance_of(self, design: Floats) -> Floats:
         """Give the variance of each row's estimated effect."""
-        centred, size = terms - self.centre, len(self.centre)
-        variance = (centred @ np.reshape(self.covariance, (size, size)) * centred).sum(axis=1)
+        covariance, variance = np.array(self.covariance), np.zeros(len(design))
+        for start in range(0, len(design), ROWS_AT_A_TIME):
+            terms = self.terms(design[rows := slice(start, start + ROWS_AT_A_TIME)])
+            variance[rows] = np.einsum("ij,ij->i", terms @ covariance, terms)
         return np.asarray(np.maximum(variance, 0.0))
+
+    def variance_of_gaps(self, completed: Completed, ignored: Sequence[int] = ()) -> Floats:
+        """Give the variance of what each row's gaps leave unknown, but for some columns' gaps."""
+        slopes = np.array(self.slopes)
+        slopes[list(ignored)] = 0.0
+        variance = completed.variance_of(slopes)
+        for each, own in self._nonlinear() if completed.groups else ():
+            columns = [column for column in each.columns if column not in ignored]
+            variance += each.variance(own) * completed.unknown[:, columns].any(axis=1)
+        return variance
 
     def estimates(self, covariates: Sequence[Covariate]) -> list[Estimate]:
         """List the slopes. A term that the data cannot tell from others has no standard error."""
@@ -98,7 +125,7 @@ class Effects:
         ]
 
     def removed_from(self, data: Observations) -> Observations:
-        """Take the effects out of the values, and put the terms in place of the design matrix.
+        """Take the effects out of the values, and complete the design matrix.
 
         The part of an effect that a gap leaves unknown becomes that row's own error. A lasting
         gap errs the same way every year, so it is left to the site's own effect instead.
@@ -106,11 +133,9 @@ class Effects:
         if not self.slopes:
             return data
         completed, precision = self.imputation.complete(data.covariates), data.precision
-        passing = np.array(self.slopes)
-        passing[list(self.imputation.lasting)] = 0.0
-        if (unknown := completed.variance_of(passing)).any():
+        if (unknown := self.variance_of_gaps(completed, self.imputation.lasting)).any():
             precision = precision_of(np.sqrt(1 / precision + unknown))
-        value = data.value - self.of(completed.terms)
+        value = data.value - self.of(completed)
         return replace(data, value=value, covariates=completed.terms, precision=precision)
 
 
@@ -123,59 +148,3 @@ def inseparable(estimates: Iterable[Estimate]) -> list[str]:
         "the yearly means. Predictions use only what varies between the sites of one year."
     )
     return [notice]
-
-
-def within_years(data: Observations, weights: Floats) -> Floats:
-    """Give the covariates and then the value as columns, less their weighted yearly means."""
-    columns = np.column_stack([data.covariates, data.value])
-    columns -= columns[np.argmax(weights)]  # A column that never varies then gives exact zeros.
-    period = np.unique(data.year, return_inverse=True)[1]
-    sums = np.column_stack([np.bincount(period, weights * each) for each in columns.T])
-    return np.asarray(columns - (sums / np.bincount(period, weights)[:, None])[period])
-
-
-def least_squares(data: Observations, imputation: Imputation) -> Effects:
-    """Estimate the effects within years as if rows were independent, to start the fit."""
-    if not data.covariates.size:
-        return Effects()
-    data = replace(data, covariates=imputation.complete(data.covariates).terms)
-    products = _plain_products(data)
-    return solve_effects(data, imputation, products / (products[-1, -1] / len(data) or 1.0), 1.0)
-
-
-def solve_effects(
-    data: Observations, imputation: Imputation, products: Floats, inflation: float
-) -> Effects:
-    """Solve for the effects of some rows' completed terms X, given [X y]' S^-1 [X y].
-
-    `inflation` multiplies their covariance. A mix of terms that hardly varies within years gets no
-    effect unless that effect is clear, since its slope would be noise over almost nothing.
-    """
-    scale, information, score = imputation.term_scales, products[:-1, :-1], products[:-1, -1]
-    sizes, mixes = np.linalg.eigh(_plain_products(data)[:-1, :-1] / np.outer(scale, scale))
-    most = (len(data) - len(np.unique(data.year))) // ROWS_PER_SLOPE
-    kept = (sizes > _UNSEEN * len(data)) & (np.arange(len(sizes))[::-1] < most)
-
-    def solve() -> tuple[Floats, Floats]:
-        """Give the kept mixes in the terms' own units, and the inverse of their information."""
-        basis = mixes[:, kept] / np.sqrt(sizes[kept]) / scale[:, None]
-        return basis, np.linalg.pinv(basis.T @ information @ basis, _UNSEEN, hermitian=True)
-
-    basis, inverse = solve()
-    is_clear = (inverse @ basis.T @ score) ** 2 > _CLEAR**2 * inflation * np.abs(np.diag(inverse))
-    kept[kept] = is_clear | (sizes[kept] >= min(FAINT_SHARE * len(data), FAINT_ROWS))
-    basis, inverse = solve()
-    return Effects(
-        tuple((data.covariates[0] + (data.covariates - data.covariates[0]).mean(axis=0)).tolist()),
-        tuple((basis @ (inverse @ (basis.T @ score))).tolist()),
-        tuple(map(tuple, (inflation * basis @ inverse @ basis.T).tolist())),
-        tuple(((mixes[:, ~kept] ** 2).sum(axis=1) < 1e-3).tolist()),
-        imputation,
-    )
-
-
-def _plain_products(data: Observations) -> Floats:
-    """Give [X y]' W [X y] within years, for the rows' weights W, which average 1."""
-    weights = data.weights(data.spread())
-    centred = within_years(data, weights) * np.sqrt(weights / weights.mean())[:, None]
-    return np.asarray(centred.T @ centred)

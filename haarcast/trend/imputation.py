@@ -3,11 +3,14 @@
 The columns are taken to be jointly normal, and are fitted by EM. A gap gets its conditional mean.
 Rows with a gap may differ in their values too, as vacant land has no floor area. So a covariate
 with many gaps also gets an indicator of them, whose effect is fitted like any other.
+The same sample lays out the curves and products that a fit may add to those terms.
 """
 
+import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +18,11 @@ import pandas as pd
 
 from haarcast.arrays import Bools, Floats, Ints
 from haarcast.observations import Observations
+from haarcast.trend.curves import Curve, curves_for
+from haarcast.trend.moments import within_years
+from haarcast.trend.products import Product, products_for
+
+Nonlinear = Curve | Product
 
 FURTHEST = 10
 """A value counts as a gap if it lies this many times the sample's range outside that range."""
@@ -28,6 +36,9 @@ LASTING = 0.8
 _ROUNDS = 20
 _ROUNDING, _TINY = 1e-14, 1e-100
 """A column is constant if its range is below this share of its values, or is too tiny to square."""
+_ROWS_FOR_PRODUCTS = 30_000
+_WITHIN_YEARS = 0.005
+"""A column has nonlinear terms only if this share of its variance lies within the years."""
 
 
 class Completed(NamedTuple):
@@ -39,6 +50,12 @@ class Completed(NamedTuple):
     """Which entries of the design matrix were filled."""
     groups: list[tuple[Ints, Ints, Floats]]
     """The rows that lack the same columns, those columns, and the covariance of their errors."""
+
+    @property
+    def known(self) -> Floats:
+        """The design matrix, with NaN in all the entries that were filled."""
+        design = self.terms[:, : self.unknown.shape[1]]
+        return np.where(self.unknown, np.nan, design) if self.groups else design
 
     def variance_of(self, slopes: Floats) -> Floats:
         """Give the variance of the part of each row's effect that its gaps leave unknown."""
@@ -71,6 +88,10 @@ class Imputation:
     """The columns whose gaps have an indicator."""
     lasting: tuple[int, ...] = ()
     """The columns that stay with a site and that it lacks in all its years, as a height may."""
+    nonlinear: tuple[Nonlinear, ...] = ()
+    """The curves and products, whose terms follow the completed ones."""
+    average: tuple[float, ...] = ()
+    """The mean of each completed term, which every fit to a part of the sample shares."""
 
     @classmethod
     def of(cls, sample: Observations) -> "Imputation":
@@ -86,7 +107,7 @@ class Imputation:
         centred = (shifted - (mean := shifted.sum(axis=0) / count)) * known
         scale = np.where(varies, np.sqrt((centred**2).sum(axis=0) / count), 1.0)
         shift, precision = _fit_normal(centred / scale, gaps & varies)
-        return cls(
+        filling = cls(
             low=tuple(low.tolist()),
             high=tuple(high.tolist()),
             centre=tuple((low + mean + scale * shift).tolist()),
@@ -96,6 +117,44 @@ class Imputation:
             indicated=_worth_indicating(gaps),
             lasting=_lasting_columns(sample, scale) if gaps.any() else (),
         )
+        terms = filling.complete(design).terms
+        average = tuple((terms[0] + (terms - terms[0]).mean(axis=0)).tolist())
+        nonlinear = filling._lay_out_nonlinear(replace(sample, covariates=terms), design)
+        return replace(filling, nonlinear=nonlinear, average=average)
+
+    def _lay_out_nonlinear(self, completed: Observations, design: Floats) -> tuple[Nonlinear, ...]:
+        """Lay out the curves and products that a fit may choose from."""
+        weights = completed.weights(completed.spread())
+        weights = weights / weights.mean()
+        within = weights @ within_years(completed, weights)[:, : len(self.low)] ** 2 / len(design)
+        varying = np.flatnonzero(within > _WITHIN_YEARS * np.square(self.scale)).tolist()
+        curves = curves_for(design, [column for column in self.numeric if column in varying])
+        if len(varying) < 2:
+            return tuple(curves)
+        codes = completed.domain().codes(completed.x, completed.y)
+        in_order = np.lexsort((completed.value, completed.year, codes))
+        some = in_order[:: math.ceil(len(design) / _ROWS_FOR_PRODUCTS)]
+        terms = replace(self, nonlinear=tuple(curves)).all_terms(design[some])
+        rows = replace(completed.select(some), covariates=terms)
+        centred = within_years(rows, weights[some])
+        return *curves, *products_for(design[some], varying, centred, weights[some])
+
+    @property
+    def positions(self) -> list[Ints]:
+        """Where the terms of each curve or product stand among all the terms."""
+        ends = np.cumsum([len(self.term_scales), *(each.size for each in self.nonlinear)])
+        return [np.arange(*pair) for pair in pairwise(ends)]
+
+    def positions_of(self, part: "Imputation") -> Ints:
+        """Find the terms of an imputation that has kept only some of the curves and products."""
+        kept = (self.positions[self.nonlinear.index(each)] for each in part.nonlinear)
+        return np.concatenate([np.arange(len(self.term_scales)), *kept])
+
+    def all_terms(self, design: Floats) -> Floats:
+        """Give the completed terms, and then those of the curves and products."""
+        known = (completed := self.complete(design)).known
+        bent = (each.times(known, np.eye(each.size)) for each in self.nonlinear)
+        return np.hstack([completed.terms, *bent])
 
     @property
     def term_scales(self) -> Floats:

@@ -17,6 +17,19 @@ PARAMETERS = Dataset(
         Column("status", "ok, at bound or not converged"),
     ),
 )
+EFFECTS = Dataset(
+    "effects",
+    "Each covariate's curve, or its categories' effects, with a band",
+    (
+        Column("covariate", "The covariate's name"),
+        Column("value", "A value of a numeric covariate; null for a category"),
+        Column("category", "The category; null for a number"),
+        Column("effect", "On the transformed scale, measured from the covariate's average effect"),
+        Column("sd", "Its standard error; null if the data cannot separate it from others"),
+        Column("lower", "The lower end of the 95% band"),
+        Column("upper", "The upper end of the 95% band"),
+    ),
+)
 SURFACES = Dataset(
     "surfaces",
     "The parameters of Matsuda's model that vary over space, on a grid near the data",
@@ -46,6 +59,6 @@ STAGE = Stage(
     summary="Estimate the parameters",
     settings=FitSettings,
     inputs=("screened", "coefficients"),
-    outputs=(PARAMETERS, SURFACES, MAP_SITES),
+    outputs=(PARAMETERS, EFFECTS, SURFACES, MAP_SITES),
     build=_build,
 )

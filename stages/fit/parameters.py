@@ -15,6 +15,7 @@ from haarcast.methods.interface import (
 )
 from haarcast.quadtree.domain import Domain
 from haarcast.quadtree.frames import Frame
+from haarcast.trend.bands import effect_table
 from stages.contract import Attrs, Context, InputError
 from stages.facts.base import Facts
 from stages.facts.maps import MapFacts
@@ -109,6 +110,7 @@ def build_parameters(settings: FitSettings, context: Context) -> Attrs:
         context.notice(notice, quiet=quiet)
     table = pa.Table.from_pylist(progress.estimates.rows, SCHEMA)
     write_table(table, context.destination("parameters").file())
+    _write_effects(context, progress.fitted)
     attrs = progress.as_attrs(context, None if progress is start else start)
     return {"parameters": attrs, **map_attrs}
 
@@ -174,6 +176,14 @@ def _require_usable(source: SourceDescription, kind: type[Method]) -> None:
             f"source.covariates have {terms} numbers and categories, and the limit is "
             f"{_MOST_TERMS}. Merge rare categories, or leave districts to the spatial model."
         )
+
+
+def _write_effects(context: Context, fitted: StoredModel) -> None:
+    if fitted.covariates:
+        rows = effect_table(fitted.method.effects, fitted.covariates)
+        types = {name: pa.string() if rows[name].dtype == object else pa.float64() for name in rows}
+        columns = {name: pa.array(rows[name], types[name], from_pandas=True) for name in rows}
+        write_table(pa.table(columns), context.destination("effects").file())
 
 
 def _write_surfaces(

@@ -24,7 +24,7 @@ class FitSettings(Settings):
     local_kriging: Literal["auto"] | bool = "auto"
     """The part for smooth or directional fields. `auto` keeps it if it clearly helps."""
     boosting: Literal["auto"] | bool = "auto"
-    """Likewise for the covariates' curved effects and interactions."""
+    """Likewise for what the covariates' curves and products miss."""
     through: int | None = None
     """The last year that the parameters come from, so that a later one is cheap to add. By default
     the last with data."""

@@ -1,6 +1,6 @@
 """What a fit may ask of stored points, found by passes over their files."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -14,7 +14,7 @@ from haarcast.haar.sample import CellSample, choose_depth, in_sample
 from haarcast.observations import Observations, YearlySummary
 from haarcast.quadtree.domain import DEPTH, Domain
 from haarcast.quadtree.tiles import EVERYWHERE
-from haarcast.trend.covariates import Covariate, Effects
+from haarcast.trend.covariates import ROWS_AT_A_TIME, Covariate, Effects
 from haarcast.trend.imputation import Imputation
 from stages.contract import Context
 from stages.facts.source import read_source
@@ -40,13 +40,18 @@ class _YearMoments(NamedTuple):
         centred = shifted - (means := shifted @ weights / total)[:, None]
         return cls(len(weights), total, origin + means, centred * weights @ centred.T / total)
 
-    def less(self, effects: Effects) -> tuple[int, float, float]:
-        """Give the count, mean and variance of the values less some effects."""
+    def less(self, effects: Effects, imputation: Imputation) -> tuple[int, float, float]:
+        """Give the count, mean and variance of the values less some effects.
+
+        `imputation` made these moments' terms, of which the effects may have kept only some.
+        """
         if not effects.slopes:
             return self.rows, float(self.means[-1]), float(self.covariance[-1, -1])
+        own = np.append(imputation.positions_of(effects.imputation), -1)
         weights = np.append(np.negative(effects.slopes), 1.0)
-        mean = self.means[-1] - effects.of(self.means[:-1])
-        return self.rows, float(mean), max(float(weights @ self.covariance @ weights), 0.0)
+        mean = self.means[-1] - (self.means[own[:-1]] - effects.centre) @ effects.slopes
+        variance = weights @ self.covariance[np.ix_(own, own)] @ weights
+        return self.rows, float(mean), max(float(variance), 0.0)
 
 
 @dataclass(frozen=True)
@@ -89,7 +94,7 @@ class StoredTrainingData:
         return self.summary_without(Effects())
 
     def summary_without(self, effects: Effects) -> YearlySummary:
-        return _summary(self.moments, effects)
+        return _summary(self.moments, effects, self.imputation)
 
     def sample(self) -> Observations:
         return self.rows
@@ -99,8 +104,10 @@ class StoredTrainingData:
         return self.cells
 
 
-def _summary(moments: dict[int, _YearMoments], effects: Effects) -> YearlySummary:
-    rows = ((year, *each.less(effects)) for year, each in moments.items())
+def _summary(
+    moments: dict[int, _YearMoments], effects: Effects, imputation: Imputation
+) -> YearlySummary:
+    rows = ((year, *each.less(effects, imputation)) for year, each in moments.items())
     return YearlySummary(*zip(*rows, strict=True))
 
 
@@ -129,12 +136,18 @@ def _moments(
     """Take a file's moments: of the values alone, or given an imputation of the terms too."""
 
     def of_batch(rows: Observations) -> _YearMoments:
-        terms = imputation.complete(rows.covariates).terms.T if imputation else ()
+        terms = imputation.all_terms(rows.covariates).T if imputation else ()
         return _YearMoments.of(np.vstack([*terms, rows.value]), rows.weights(spread))
 
     columns = observation_columns(covariates, index.schema.names)
     batches = (as_observations(table, covariates) for table in index.batches(EVERYWHERE, columns))
+    if imputation and imputation.nonlinear:
+        batches = (part for rows in batches for part in _in_parts(rows))
     return _pool([of_batch(rows) for rows in batches])
+
+
+def _in_parts(rows: Observations) -> Iterator[Observations]:
+    return map(rows.select, np.array_split(np.arange(len(rows)), len(rows) // ROWS_AT_A_TIME + 1))
 
 
 def _pool(parts: Sequence[_YearMoments]) -> _YearMoments:

@@ -11,7 +11,8 @@ NOISE = 0.2
 
 
 def curved(table):
-    return np.cos(2 * table.age) + (table.kind == "flat") * table.age
+    """Flats of one vintage are dear, which is too narrow a rule for the curves and products."""
+    return np.cos(2 * table.age) + 2 * (table.kind == "flat") * (abs(table.age - 1) < 0.3)
 
 
 def straight(table):
@@ -44,17 +45,17 @@ def model():
     return fitted(curved)
 
 
-def test_it_finds_a_curve_and_an_interaction(model):
+def test_it_finds_an_interaction_that_the_effects_miss(model):
     (found, value), off = predicted(model, curved), fitted(curved, boosting=False)
     assert not has_boosting(off)
-    assert np.std(value - found["mean"].values) < 2.5 * NOISE
-    assert np.std(value - predicted(off, curved)[0]["mean"].values) > 4 * NOISE
+    assert np.std(value - found["mean"].values) < 1.5 * NOISE
+    assert np.std(value - predicted(off, curved)[0]["mean"].values) > 1.8 * NOISE
     assert 0.92 < ((found.lower <= value) & (value <= found.upper)).mean() < 0.98
 
 
 def test_importances_rank_real_covariates_above_a_useless_one(model):
     age, kind, junk = (estimates(model)[f"importance of {n}"] for n in ("age", "kind", "junk"))
-    assert age > kind > 3 * junk
+    assert age > kind > junk
     assert age + kind + junk <= 1
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import pipeline
 from haarcast import Haarcast
 from tests.runs.project import LIGHT_FIT, PREDICTED, Project, prices
 
@@ -62,6 +63,25 @@ def test_covariates_are_estimated_and_applied_at_targets(tmp_path):
         effects.estimate["use=shop"]
     )
     assert (project.read("predictions")["mean"] - project.read("points").value).std() < 0.01
+
+
+def test_effects_are_those_of_the_library_and_hold_through_a_later_year(tmp_path):
+    rows, names = with_covariates(150), ["area", "use"]
+    rows["price"] *= np.exp(np.sin(3 * rows.area) + rows.area * (rows["use"] == "shop"))
+    stages = {"fit": LIGHT_FIT | {"boosting": False, "through": rows.year.max().item() - 1}}
+    project = Project(tmp_path, rows, stages, transform="log", covariates=names).run("predict")
+    points = project.read("screened")
+    assert (project.read("predictions")["mean"] - project.read("points").value).std() < 0.02
+    early = points[points.year < points.year.max()]
+    model = Haarcast(frames=2, screen="off", local_kriging=False, boosting=False)
+    model.fit(early.east, early.north, early.value, early.year, early[names])
+    found = project.read("effects")
+    assert list(found) == list(model.effects)
+    assert found.category.dropna().tolist() == ["farm", "shop"]
+    numbers = ["value", "effect", "sd", "lower", "upper"]
+    np.testing.assert_allclose(found[numbers], model.effects[numbers], atol=1e-6)
+    loaded = pipeline.load("effects", tmp_path / "catalog.yaml")
+    np.testing.assert_array_equal(loaded["effect"], found.effect)
 
 
 def test_gaps_go_through_the_stages_as_they_do_through_the_library(tmp_path):

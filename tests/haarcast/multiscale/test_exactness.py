@@ -19,8 +19,8 @@ from haarcast.multiscale.window import Window, plan_windows
 from haarcast.observations import Observations, merge_repeats, precision_of
 from haarcast.quadtree.domain import Domain
 from haarcast.quadtree.tiles import Tile
-from haarcast.trend.covariates import least_squares
 from haarcast.trend.imputation import Imputation
+from haarcast.trend.regression import least_squares
 
 DEPTH = 14
 EXACT = {"rtol": 0, "atol": 1e-8}
@@ -178,8 +178,9 @@ def test_covariate_effects_are_generalised_least_squares(case, monkeypatch):
         each - same_year @ each / same_year.sum(axis=1, keepdims=True)
         for each in (case.data.covariates, case.data.value[:, None])
     )
-    start = least_squares(case.data, Imputation.of(case.data))
-    effects = _generalised_least_squares(case.model, case.data, start)
+    straight = replace(Imputation.of(case.data), nonlinear=())
+    start = least_squares(case.data, straight)
+    effects = _generalised_least_squares(case.model, case.data, straight, start)
     np.testing.assert_allclose(effects.covariance, np.linalg.inv(X.T @ weight @ X), **EXACT)
     np.testing.assert_allclose(effects.slopes, effects.covariance @ X.T @ weight @ z[:, 0], **EXACT)
 
