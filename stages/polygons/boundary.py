@@ -42,8 +42,8 @@ def read_boundary(file: BoundaryFile, context: Context) -> Boundary:
     [shape], [planar] = projected(union, polygons.crs, source.to_plane, source.domain)
     if planar is None:
         raise InputError(
-            f"source.boundary ({polygons.file}) lies so far from the sites that it cannot be "
-            f"projected beside them. {_CHECK_THE_SYSTEM}"
+            f"source.boundary ({polygons.file}) reaches so far from the sites that it cannot be "
+            f"projected with them. Keep only the sites' region in it. {_CHECK_THE_SYSTEM}"
         )
     stored = context.inputs["map_sites"]
     table, reach = open_parquet(stored.files[0].path).read(), MapExtent.of(stored).reach

@@ -11,6 +11,7 @@ from haarcast import variance
 from haarcast.arrays import Ints
 from haarcast.evaluation import baselines, holdouts
 from haarcast.evaluation.baselines import RowPrediction, Targets
+from haarcast.evaluation.hedonic import hedonic
 from haarcast.evaluation.holdouts import FOLDS, Split
 from haarcast.methods import METHODS
 from haarcast.methods.in_memory import InMemoryData
@@ -75,6 +76,7 @@ def run_trial(data: Observations, site: Ints, split: Split, options: Options) ->
         guesses |= baselines.forecast(train, site[split.train], targets)
     else:
         guesses |= baselines.interpolate(train, targets)
+    guesses |= hedonic(train, site[split.train], targets, hidden.covariates)
     return pd.concat(
         pd.DataFrame({"method": name, "row": rows, **guess._asdict()})
         for name, guess in guesses.items()

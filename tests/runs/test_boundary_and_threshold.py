@@ -86,6 +86,13 @@ def test_a_new_boundary_redraws_only_the_maps(bounded):
     assert not bounded.read("maps").x.between(-179, 0).any()
 
 
+def test_a_year_after_through_keeps_the_maps_cells(bounded):
+    before, rows = bounded.read("maps").query("year == 2011"), pacific_rows().query("year == 2014")
+    bounded.put(rows.assign(year=2015).iloc[::2])
+    after = bounded.run("predict").read("maps").query("year == 2015")
+    np.testing.assert_array_equal(after[["row", "col", "x", "y"]], before[["row", "col", "x", "y"]])
+
+
 @pytest.mark.parametrize(
     ("shape", "message"),
     [(box(170, 20, 171, 21), "lies far from the sites"), (shapely.Point(179, 10), "no polygon")],

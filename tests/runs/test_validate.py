@@ -96,13 +96,17 @@ def test_row_order_and_workers_change_nothing(tmp_path):
     one.assert_same(two, ["scores", "residuals"], tolerance=0)
 
 
-def test_covariates_reach_the_hidden_rows(tmp_path):
-    rows = prices(150, 2)
+def test_covariates_reach_the_hidden_rows_and_the_baselines(tmp_path):
+    rows = prices(150, 3)
     rows["floors"] = np.random.default_rng(0).integers(0, 9, len(rows))
     rows["price"] *= np.exp(rows.floors)
     project = validated(tmp_path, rows, {"fit": LIGHT_FIT}, covariates=["floors"])
-    verdict = facts(project)["schemes"]["hidden_sites"]["verdict"]
-    assert verdict["rmse"] < verdict["baseline_rmse"] / 3
+    scores = project.read("scores")
+    overall = scores[scores.year.isna()].set_index(["scheme", "method"]).rmse
+    assert overall["hidden_sites", "model"] < overall["hidden_sites", "inverse_distance"] / 3
+    best = [facts(project)["schemes"][name]["verdict"]["baseline"] for name in SCHEMES]
+    assert [name.partition("_")[0] for name in best] == ["hedonic"] * 3
+    assert "the best baseline, hedonic_site_ar1," in project.log
 
 
 def test_the_run_says_when_a_baseline_wins(tmp_path):
