@@ -1,6 +1,7 @@
 """Whether the intervals of areas' indices hold on simulated prices, with long records and gaps.
 
-Usage: python benchmarks/indices.py [REPLICATES [WORD...]]. Words choose among the panels.
+Usage: python benchmarks/indices.py [REPLICATES [WORD...]]. Words choose among the panels, such as
+`log_return one-year`, or switch a rule off: `without-trends` or `without-bridges`.
 """
 
 import json
@@ -8,6 +9,7 @@ import sys
 import tempfile
 from pathlib import Path
 from typing import NamedTuple
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -25,6 +27,11 @@ NOISE = 0.01
 """Of a log price, new in each year."""
 LAWS = {"drift": (0.015, 0.01), "walk": (0.0, 0.03), "still": (0.0, 0.0)}
 """The standard deviations of a place's lasting yearly slope and of its yearly step."""
+
+SWITCHES = {
+    "without-trends": patch("haarcast.methods.ensemble.drifting_profile", lambda _: None),
+    "without-bridges": patch("haarcast.observation.gaps.LONGEST_GAP", 1),
+}
 
 
 class Panel(NamedTuple):
@@ -112,8 +119,10 @@ def scores(found):
 
 
 def main(root, replicates="5", *words):
-    every = []
-    for panel in (each for each in PANELS if set(words) <= set(map(str, each))):
+    for name in SWITCHES.keys() & words:
+        SWITCHES[name].start()
+    every, wanted = [], set(words) - SWITCHES.keys()
+    for panel in (each for each in PANELS if wanted <= set(map(str, each))):
         seeds = range(int(replicates))
         every.append(pd.concat(errors(panel, s, Path(tempfile.mkdtemp(dir=root))) for s in seeds))
         print(f"{' '.join(map(str, panel)):34}{scores(every[-1])}", flush=True)

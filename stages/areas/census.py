@@ -13,6 +13,7 @@ from haarcast.quadtree.tiles import Box, Tile
 from stages.areas.nodes import node_table, write_nodes
 from stages.contract import Context
 from stages.facts.source import read_source
+from stages.gaps import UNTIL
 from stages.readers.shapes import Shapes
 from stages.storage import SpatialIndex
 from stages.tiling.points import as_complex
@@ -51,11 +52,15 @@ def _count(
     path: Path | None,
 ) -> Ints:
     counts = np.zeros((len(areas), len(years) + 1), np.int64)
-    if not len(areas) or not len(rows := index.read(box, index.axes)):
+    columns = [*index.axes, *{UNTIL}.intersection(index.schema.names)]
+    if not len(areas) or not len(rows := index.read(box, columns)):
         return counts
     place, x, y = distinct(as_complex(rows, index.axes))
     seen = np.zeros((len(x), len(years) + 1), np.bool_)
-    seen[place, np.searchsorted(years, rows["year"])] = seen[:, -1] = True
+    # A share of a change across a gap is data of the year in which that change ends.
+    ends = rows[UNTIL if UNTIL in columns else "year"].to_numpy()
+    measured = ends == rows["year"].to_numpy()
+    seen[place[measured], np.searchsorted(years, ends[measured])] = seen[:, -1] = True
     order, members = np.argsort(x), []
     x, y, seen = x[order], y[order], seen[order]
     for number, shape in enumerate(shapely.from_wkb(binary)):

@@ -10,6 +10,7 @@ from dask.delayed import delayed
 from haarcast.arrays import Floats
 from stages.contract import Context, StoredFile
 from stages.facts.source import read_source
+from stages.gaps import UNTIL
 from stages.report.packing import names_within
 from stages.report.reading import batches
 from stages.report.surface import Surface
@@ -37,7 +38,8 @@ def read_sites(context: Context, surface: Surface) -> SiteRecords:
     screened, coming = context.inputs["screened"], surface.years[surface.past :]
     years = [year for year in screened.years if year >= surface.years[0]]
     most = min(_MOST_SITES, _MOST_VALUES // (len(years) + 1 + 3 * len(coming)))
-    columns = ["x", "y", "original", "value"]
+    transform = read_source(context).transform
+    columns = ["x", "y", "original", "value"] + [UNTIL] * transform.is_change
     tasks = [delayed(site_means)(screened.of_year(year), columns, most + 1) for year in years]
     by_year = dict(zip(years, context.compute("sites", tasks), strict=True))
     known = pd.concat(each[["site", "x", "y"]] for each in by_year.values())
@@ -45,7 +47,7 @@ def read_sites(context: Context, surface: Surface) -> SiteRecords:
     names = names_within(known["site"].iloc[:most], _BYTES_OF_NAMES)
     kept = known.iloc[: len(names)]
     values = {year: each["original"].reindex(kept.index) for year, each in by_year.items()}
-    if (transform := read_source(context).transform).is_change:
+    if transform.is_change:
         # A return implies the year before's value.
         for year, each in by_year.items():
             earlier = transform.without_excess(
@@ -53,6 +55,8 @@ def read_sites(context: Context, surface: Surface) -> SiteRecords:
             )
             base = pd.Series(earlier, each.index).reindex(kept.index)
             values[year - 1] = values.get(year - 1, base).fillna(base)
+        for year, each in by_year.items():  # Inside a gap, no value was measured.
+            values[year] = values[year].mask(each[UNTIL].reindex(kept.index) > year)
     return SiteRecords(
         names=names,
         places=surface.canvas.place(kept["x"], kept["y"]),
