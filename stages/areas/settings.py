@@ -19,7 +19,8 @@ class WeightFile(OwnFile):
 
 
 def _form(given: Any) -> str:
-    return "file" if isinstance(given, dict | WeightFile) else "word"
+    """A path may stand alone, as elsewhere. Its suffix tells it from a misspelt word."""
+    return "word" if isinstance(given, str) and "." not in given else "file"
 
 
 Weights = Annotated[

@@ -1,6 +1,7 @@
 """The weighted places in a polygon, from a raster or a table that may not fit in memory."""
 
 import math
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import product
@@ -11,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 import shapely
 
-from haarcast.arrays import Bools, Floats
+from haarcast.arrays import Bools, Floats, Ints
 from haarcast.quadtree.tiles import EVERYWHERE, Box
 from stages.areas.settings import WeightFile
 from stages.contract import Context, InputError
@@ -23,6 +24,8 @@ from stages.readers.paths import GEOTIFF_SUFFIXES, suffix_of
 from stages.storage import SpatialIndex
 
 _WEIGHT = "weight"
+_ID = re.compile(r"(.*[_ ])?(id|fid|objectid|index|code)|unnamed.*|", re.IGNORECASE)
+"""The names of columns whose numbers only label the rows."""
 _FEWEST_PARTS = 20_000
 """Pixels are cut until a polygon's bounding box has this many parts of them."""
 _BLOCK_SIDE = 512
@@ -98,7 +101,9 @@ def _only_column(file: WeightFile, index: SpatialIndex, context: Context) -> str
     """Find the weights where no column is named for them. A table of bare places has none."""
     roles = read_source(context).columns
     known = {roles.x, roles.y, roles.site, "target_row", "_year", "_east", "_north"}
-    others = [each for each in index.schema if each.name not in known]
+    others = [
+        each for each in index.schema if each.name not in known and not _ID.fullmatch(each.name)
+    ]
     numbers = [
         each.name
         for each in others
@@ -176,8 +181,11 @@ class WeightRaster:
             x = x if self.west is None else east_of(self.west, x)
             return _moved(~self.affine, x, y).T
 
-    def _bounds(self, polygon: Any) -> Floats:
-        """Give the least and greatest column and row. Probes inside it find a pole there."""
+    def _boxes(self, polygon: Any) -> list[Floats]:
+        """Give the least and greatest column and row of a polygon, on each side of the seam.
+
+        Probes inside the polygon find a pole there.
+        """
         outline = shapely.get_coordinates(polygon.exterior.segmentize(polygon.length / 200))
         axes = np.linspace(polygon.bounds[:2], polygon.bounds[2:], _PROBES_ACROSS).T
         probes = np.reshape(np.meshgrid(*axes), (2, -1)).T
@@ -185,29 +193,40 @@ class WeightRaster:
         found = self._positions(*places.T)
         found = found[np.isfinite(found).all(axis=1)]
         if not len(found):
-            return np.zeros((2, 2))
-        margin = np.ptp(found, axis=0) / _PROBES_ACROSS
-        ends = [found.min(axis=0) - margin, found.max(axis=0) + margin]
-        return np.asarray(np.clip(ends, 0, self.size))
+            return []
+        cols, rows = np.sort(found.T)
+        runs = [cols]
+        if self.west is not None and (gaps := np.diff(cols) * abs(self.affine.a) > 180).any():
+            before, after = np.split(cols, [gaps.argmax() + 1])
+            runs = [np.append(0, before), np.append(after, self.size[0])]
+        boxes = (np.array([[run.min(), rows[0]], [run.max(), rows[-1]]]) for run in runs)
+        widened = (box + np.outer([-1, 1], box[1] - box[0]) / _PROBES_ACROSS for box in boxes)
+        return [box.clip(0, self.size) for box in widened]
 
     def _blocks(
         self, raster: Any, polygon: Any, share: float
     ) -> Iterator[tuple[Floats, Floats, Floats]]:
         """Yield the columns, rows and weights of the parts of pixels around a polygon."""
-        low, high = self._bounds(polygon)
-        if not (pixels := (high - low).prod()) > 0:
+        boxes = self._boxes(polygon)
+        if not (pixels := sum((high - low).prod() for low, high in boxes)) > 0:
             return
         cuts = math.ceil(math.sqrt(_FEWEST_PARTS * share / pixels))
-        first, last = np.floor(low * cuts).astype(int), np.ceil(high * cuts).astype(int)
-        starts = (range(*ends, _BLOCK_SIDE) for ends in zip(first, last, strict=True))
-        for start in product(*starts):
-            cols, rows = map(np.arange, start, np.minimum(np.add(start, _BLOCK_SIDE), last))
+        for cols, rows in (block for box in boxes for block in _in_blocks(box * cuts)):
             window = tuple((each[0] // cuts, each[-1] // cuts + 1) for each in (rows, cols))
             values = raster.read(self.band, window=window, masked=True).astype(float).filled(np.nan)
             values = values * raster.scales[self.band - 1] + raster.offsets[self.band - 1]
             parts = values[np.ix_(rows // cuts - window[0][0], cols // cuts - window[1][0])]
             row, col = np.nonzero(np.isfinite(parts))
             yield (cols[col] + 0.5) / cuts, (rows[row] + 0.5) / cuts, parts[row, col] / cuts**2
+
+
+def _in_blocks(box: Floats) -> Iterator[tuple[Ints, ...]]:
+    """Yield the whole columns and rows that a box touches, a bounded block at a time."""
+    axes = (np.arange(math.floor(low), math.ceil(high)) for low, high in box.T)
+    runs = (
+        [each[at : at + _BLOCK_SIDE] for at in range(0, len(each), _BLOCK_SIDE)] for each in axes
+    )
+    return product(*runs)
 
 
 def _holds(shape: Any, east: Floats, north: Floats) -> Bools:

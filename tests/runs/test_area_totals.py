@@ -12,6 +12,7 @@ from shapely import box
 
 import pipeline
 from stages.areas.ground import ground_scale
+from stages.areas.weight_files import WeightRaster
 from stages.projection import Projection
 from tests.runs.project import LIGHT_FIT, Project
 from tests.runs.test_areas import hilly, means, planar, with_areas
@@ -89,7 +90,7 @@ def test_weights_give_the_weighted_sums_of_the_map(surveyed, file):
     project, _, fine = surveyed
     people = fine.assign(people=np.random.default_rng(0).gamma(0.3, 100, 1600) * fine.lat**3)
     write_raster(project.folder / "people.tif", people.people.to_numpy().reshape(40, 40))
-    people[["lon", "lat", "people"]].to_csv(project.folder / "people.csv", index=False)
+    people[["lon", "lat", "people"]].to_csv(project.folder / "people.csv", index_label="id")
     wards = WARDS if file.endswith("tif") else {name: WARDS[name] for name in ("west", "east")}
     found = means(with_areas(project, wards, weights={"path": file}).run("areas"))
     for name in ("west", "east"):
@@ -102,10 +103,22 @@ def test_weights_give_the_weighted_sums_of_the_map(surveyed, file):
         assert row.total / row.original_mean == pytest.approx(0.32 * people.people[468], rel=0.02)
 
 
+def test_an_area_across_the_seam_of_a_raster_gets_its_share_of_the_pixels():
+    plane = Projection("EPSG:4326", "+proj=sterea +lat_0=50 +lon_0=180 +ellps=GRS80 +units=m")
+    ward = shapely.transform(box(179.8, 50.1, 180.3, 50.4), plane.forward, interleaved=False)
+    place = rasterio.Affine(1, 0, -180, 0, -1, 90)
+    with rasterio.MemoryFile() as memory:
+        with memory.open("GTiff", 360, 180, 1, "EPSG:4326", place, "uint8") as file:
+            file.write(np.ones((180, 360)), 1)
+        raster = WeightRaster(memory.name, "", 1, Projection(), plane, -180, place, (360, 180))
+        total = sum(each.weight.sum() for each in raster.places_in(ward))
+    assert total == pytest.approx(0.5 * 0.3, rel=0.015)
+
+
 def test_tiles_give_the_same_weighted_totals(surveyed, tmp_path):
     whole = surveyed[0]
     write_raster(whole.folder / "even.tif", np.ones((8, 8)))
-    tiled = with_areas(whole, WARDS, weights={"path": "even.tif"}).run("areas").copy(tmp_path / "t")
+    tiled = with_areas(whole, WARDS, weights="even.tif").run("areas").copy(tmp_path / "t")
     for dataset in ("states", "area_means"):  # So that `filter` and `areas` run again.
         shutil.rmtree(tiled.folder / "out" / dataset)
     tiled.run_in_small_tasks(500_000, ["areas"])
