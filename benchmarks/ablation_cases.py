@@ -375,6 +375,20 @@ def curved_effect(rng):
 
 
 @simulated(2, "covariates")
+def narrow_rule(rng):
+    """Only large houses of one vintage are dear, which curves and products do not catch."""
+    rows, names = panel(rng, 1200, 3, 1.5), ["size", "age"]
+    size, age = rng.uniform(-2, 2, (2, 1500))[:, rows.site]
+    effect = 2.0 * (size > 0) * (np.abs(age - 1) < 0.3)
+    rows = observed(rng, rows.assign(size=size, age=age, surface=rows.surface + effect), 0.3)
+    known = rows[~rows.hidden & (rows.site % 3 == rows.year % 3)]
+    model = fitted(known, names)
+    yield "hidden sites", model, rows[rows.hidden], names
+    yield "a site with one value", model, observed(rng, known, 0.3), names
+    yield "targets with a gap", model, rows[rows.hidden].assign(age=np.nan), names
+
+
+@simulated(2, "covariates")
 def changing_mix(rng):
     """Size pays only in new houses, and the two go together in the later years alone."""
     rows = panel(rng, 1200, 4, 1.5)

@@ -201,7 +201,7 @@ RULES = [
     ),
     Rule(
         "a site absorbs its correction",
-        "curved-effect",
+        "narrow-rule",
         set_to("methods.ensemble_tile.absorbed_share", lambda terms, _: 0 * terms.space),
     ),
     Rule(
@@ -233,7 +233,7 @@ RULES = [
     Rule("lasting gaps", "gaps", set_to("trend.imputation.LASTING", 2.0)),
     Rule(
         "gaps undo boosting's gain",
-        "curved-effect",
+        "narrow-rule",
         set_to("variance.with_boosting_lost", lambda prediction, *_: prediction),
     ),
     Rule("trees leave the mean alone", "forecast", wrapped(average, "_measure", without_own_fade)),

@@ -7,13 +7,17 @@ its average slope. They are constant beyond the sample's range, and are zero, th
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import chdtri
 
 from haarcast.arrays import Floats
+from haarcast.trend.stepwise import OVERLAP, Regression, step_weights
 
 PIECES = 9
 """A curve has this many quadratic pieces, unless very many covariates must share the terms."""
 _MOST_PIECES_IN_ALL = 108
 _FEWEST_ROWS = 30
+_LARGE_SAMPLE = 5000
+_BY_CHANCE = 0.05
 _TAIL = 0.005
 _LOOSEST = 1e3
 """The most by which a far value may loosen a curve, which keeps the algebra well conditioned."""
@@ -75,6 +79,25 @@ def curves_for(design: Floats, numeric: list[int]) -> list[Curve]:
         for column, values in known.items()
         if pieces and len(values) >= _FEWEST_ROWS
     ]
+
+
+def promising(curves: list[Curve], design: Floats, centred: Floats, weights: Floats) -> list[Curve]:
+    """Drop the curves of which a large sample shows no sign, since each is slow to fit exactly.
+
+    `centred` has the straight terms and then the value, less their yearly means, in order of place.
+    A sign may show in the rows, or in the steps between them, which leave out most of the map.
+    """
+    if len(design) < _LARGE_SAMPLE or not curves:
+        return curves
+    of_rows = Regression(centred, weights)
+    of_steps = Regression(np.diff(centred, axis=0), step_weights(weights))
+
+    def shows(curve: Curve) -> bool:
+        terms = curve.times(design, np.eye(curve.size))
+        evidence = of_rows.chi_square(terms), of_steps.chi_square(np.diff(terms, axis=0)) / OVERLAP
+        return bool(max(evidence) > chdtri(curve.size, _BY_CHANCE))
+
+    return list(filter(shows, curves))
 
 
 def _knots(distinct: Floats, pieces: int) -> Floats:

@@ -18,7 +18,7 @@ import pandas as pd
 
 from haarcast.arrays import Bools, Floats, Ints
 from haarcast.observations import Observations
-from haarcast.trend.curves import Curve, curves_for
+from haarcast.trend.curves import Curve, curves_for, promising
 from haarcast.trend.moments import within_years
 from haarcast.trend.products import Product, products_for
 
@@ -124,16 +124,17 @@ class Imputation:
 
     def _lay_out_nonlinear(self, completed: Observations, design: Floats) -> tuple[Nonlinear, ...]:
         """Lay out the curves and products that a fit may choose from."""
-        weights = completed.weights(completed.spread())
-        weights = weights / weights.mean()
-        within = weights @ within_years(completed, weights)[:, : len(self.low)] ** 2 / len(design)
-        varying = np.flatnonzero(within > _WITHIN_YEARS * np.square(self.scale)).tolist()
-        curves = curves_for(design, [column for column in self.numeric if column in varying])
-        if len(varying) < 2:
-            return tuple(curves)
         codes = completed.domain().codes(completed.x, completed.y)
         in_order = np.lexsort((completed.value, completed.year, codes))
-        some = in_order[:: math.ceil(len(design) / _ROWS_FOR_PRODUCTS)]
+        completed, design = completed.select(in_order), design[in_order]
+        centred = within_years(completed, weights := completed.weights(completed.spread()))
+        within = np.average(centred[:, : len(self.low)] ** 2, 0, weights)
+        varying = np.flatnonzero(within > _WITHIN_YEARS * np.square(self.scale)).tolist()
+        curves = curves_for(design, [column for column in self.numeric if column in varying])
+        curves = promising(curves, design, centred, weights)
+        if len(varying) < 2:
+            return tuple(curves)
+        some = np.arange(0, len(design), math.ceil(len(design) / _ROWS_FOR_PRODUCTS))
         terms = replace(self, nonlinear=tuple(curves)).all_terms(design[some])
         rows = replace(completed.select(some), covariates=terms)
         centred = within_years(rows, weights[some])

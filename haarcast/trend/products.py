@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from haarcast.arrays import Floats
+from haarcast.trend.stepwise import OVERLAP, Regression, step_weights
 
 MOST_PRODUCTS = 12
 _FEWEST_ROWS = 30
@@ -18,8 +19,6 @@ _RAMPS = ((0.005, 0.995), (0.005, 0.5), (0.5, 0.995), (0.4, 0.6), (0.15, 0.85))
 """The quantiles between which a column's ramps rise."""
 _MOST_RAMPS = 120
 """With more, each column keeps only its widest ramp, since the work grows with the pairs."""
-_OVERLAP = 1.5
-"""Consecutive steps share a row, which makes a sum of their products vary this much more."""
 _ROUNDING = 1e-9
 
 
@@ -94,15 +93,13 @@ def products_for(
     heights = np.array([ramp.at(design) for ramp in ramps])
     heights = np.nan_to_num(heights - np.nanmean(heights, axis=1, keepdims=True), copy=False)
     sizes = 2 * (heights**2 * weights) @ (heights**2).T / weights.mean() + 1e-300
-    steps, weights = np.diff(centred, axis=0), 1 / (1 / weights[1:] + 1 / weights[:-1])
-    regression, chosen = _Regression(steps, weights := weights / weights.mean()), []
-    residuals = regression.left_of(steps[:, -1])
+    regression, chosen = Regression(np.diff(centred, axis=0), step_weights(weights)), []
     # Chance alone gives the best of n candidates a squared z-score of about 2 log n.
-    enough = _OVERLAP * 2 * np.log(is_pair.sum())
+    enough = OVERLAP * 2 * np.log(is_pair.sum())
     for _ in range(MOST_PRODUCTS):
-        pulls, noise = weights * residuals, weights @ residuals**2 / len(design) + 1e-300
+        pulls = regression.weights * regression.residuals
         scores = (heights * np.diff(pulls, prepend=0, append=0)) @ heights.T
-        evidence = is_pair * scores**2 / sizes / noise
+        evidence = is_pair * scores**2 / sizes / regression.noise
         # Single precision hides the last digits, so that ties fall the same way in every run.
         i, j = np.unravel_index(np.argmax(evidence.astype(np.float32)), evidence.shape)
         if evidence[i, j] <= enough:
@@ -112,29 +109,7 @@ def products_for(
         if is_widespread and (product := Product.of(ramps[i], ramps[j], design)):
             chosen.append(product)
             regression.add(np.diff(product.times(design, np.ones(1))))
-            residuals = regression.left_of(residuals)
     return chosen
-
-
-class _Regression:
-    """Weighted least squares on all but the last of some columns, to which more can be added."""
-
-    def __init__(self, columns: Floats, weights: Floats) -> None:
-        self._terms, self._weights = columns[:, :-1], weights
-        self._added: list[Floats] = []
-        products = (self._terms.T * weights) @ self._terms
-        scale = np.outer(sizes := np.sqrt(np.diag(products) + 1e-100), sizes)
-        self._inverse = np.linalg.pinv(products / scale, _ROUNDING, hermitian=True) / scale
-
-    def left_of(self, values: Floats) -> Floats:
-        left = values - self._terms @ (self._inverse @ ((self._weights * values) @ self._terms))
-        for each in self._added:
-            left -= each * ((self._weights * left) @ each)
-        return np.asarray(left)
-
-    def add(self, term: Floats) -> None:
-        left = self.left_of(term)
-        self._added.append(left / np.sqrt(self._weights @ left**2 + _ROUNDING))
 
 
 def _ramps_of(design: Floats, column: int) -> list[Ramp]:

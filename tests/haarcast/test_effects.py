@@ -121,6 +121,15 @@ def test_one_far_value_does_not_spoil_the_curve(far):
     assert effects.removed_from(rows).value.std() < 0.12
 
 
+def test_a_large_sample_tries_a_faint_curve_on_a_strong_map_and_few_others():
+    rng = np.random.default_rng(7)
+    (x, y), design = rng.random((2, 8000)), rng.standard_normal((8000, 6))
+    value = 5 * hills(x, y) + 0.05 * design[:, 2] ** 2 + rng.normal(0, 0.3, 8000)
+    tried = Imputation.of(Observations(x, y, np.zeros(8000, int), value, design)).nonlinear
+    assert (2,) in [each.columns for each in tried]
+    assert len(tried) <= 3
+
+
 def test_the_penalty_maximises_the_dense_marginal_likelihood():
     rng = np.random.default_rng(5)
     X = rng.standard_normal((60, 5))
