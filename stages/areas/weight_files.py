@@ -26,8 +26,8 @@ from stages.storage import SpatialIndex
 _WEIGHT = "weight"
 _ID = re.compile(r"(.*[_ ])?(id|fid|objectid|index|code)|unnamed.*|", re.IGNORECASE)
 """The names of columns whose numbers only label the rows."""
-_FEWEST_PARTS = 20_000
-"""Pixels are cut until a polygon's bounding box has this many parts of them."""
+_PARTS = 20_000
+"""Large pixels are cut, so that a polygon's bounding box has up to this many parts of them."""
 _BLOCK_SIDE = 512
 _PROBES_ACROSS = 32
 _NUDGE = 1e-9
@@ -210,7 +210,7 @@ class WeightRaster:
         boxes = self._boxes(polygon)
         if not (pixels := sum((high - low).prod() for low, high in boxes)) > 0:
             return
-        cuts = math.ceil(math.sqrt(_FEWEST_PARTS * share / pixels))
+        cuts = max(math.isqrt(int(_PARTS * share / pixels)), 1)
         for cols, rows in (block for box in boxes for block in _in_blocks(box * cuts)):
             window = tuple((each[0] // cuts, each[-1] // cuts + 1) for each in (rows, cols))
             values = raster.read(self.band, window=window, masked=True).astype(float).filled(np.nan)
