@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from haarcast.arrays import Floats
+from haarcast.arrays import Bools, Floats
 from haarcast.multiscale.layout import OUTER_LEVELS, FramedPanel, lay_out
 from haarcast.multiscale.model import VAGUE, MultiscaleModel, NetworkAverage
 from haarcast.multiscale.panels import bin_rows
@@ -43,11 +43,15 @@ def with_network_average(model: MultiscaleModel, data: Observations) -> Multisca
     """
     plain, measured = model.summary, _measure(model, data)
     series, of_trees = measured.series, measured
+    sampled = np.isin(plain.years, series.years)
     matters = MATTERS * model.unit * model.profile.noise**0.5
     if max(series.errors) > matters**2 and len(series.years) > 2:
         means, variances = np.array([series.infer(year) for year in plain.years]).T
         moves = np.abs(means - np.interp(plain.years, series.years, series.means)) > matters
         narrows = variances < np.interp(plain.years, series.years, series.errors) / _MUCH_NARROWER
+        moves, narrows = moves & sampled, narrows & sampled
+        means = _in_all_years(plain, sampled, means[sampled])
+        variances[~sampled] = VAGUE * model.unit**2
         if not (moves & ~narrows).any():  # Only the years that say little need the prior.
             variances = np.where(narrows, variances, VAGUE * model.unit**2)
         if moves.any() or narrows.any():
@@ -56,12 +60,20 @@ def with_network_average(model: MultiscaleModel, data: Observations) -> Multisca
             model = replace(model, summary=summary, mean_variances=prior)
             of_trees = _measure(model, data)
     rest = _beyond_the_sample(plain, data)
-    past = np.add(of_trees.series.means, rest)
-    years = (*series.years, *(plain.years[-1] + horizon for horizon in HORIZONS))
+    past = _in_all_years(plain, sampled, np.add(of_trees.series.means, rest))
+    years = (*plain.years, *(plain.years[-1] + horizon for horizon in HORIZONS))
     by_year = zip(years, np.append(past, past[-1] + of_trees.ahead).tolist(), strict=True)
     series = replace(series, means=tuple(np.add(series.means, rest).tolist()))
     average = NetworkAverage(series, tuple(by_year), _sharing_chances(model, data))
     return replace(model, average=average)
+
+
+def _in_all_years(plain: YearlySummary, sampled: Bools, means: Floats) -> Floats:
+    """Complete the sampled years' means. Another year has its plain mean, moved as theirs are."""
+    years, own = np.array(plain.years), np.array(plain.means)
+    whole = own + np.interp(years, years[sampled], means - own[sampled])
+    whole[sampled] = means
+    return np.asarray(whole)
 
 
 def _measure(model: MultiscaleModel, data: Observations) -> _Measured:

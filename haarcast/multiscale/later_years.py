@@ -71,7 +71,7 @@ def _with_last_mean(
     assert old
     assert new
     series = _joined(old.yearly_mean, new.yearly_mean)
-    past = {t: mean for t, mean in old.of_trees if t in old.yearly_mean.years}
+    past = {t: mean for t, mean in old.of_trees if t <= old.yearly_mean.years[-1]}
     gap = _gap(past, dict(new.of_trees))
     of_trees = (*past.items(), *((t, mean + gap) for t, mean in new.of_trees if t >= year))
     model = replace(model, average=replace(old, yearly_mean=series, of_trees=of_trees))
