@@ -70,14 +70,17 @@ def mean_pass(window: Window, sharpness: float = 0.0) -> Means:
 
 
 def _holding_the_last_map(window: Window, offsets: Floats) -> Floats:
-    """Give the covariances of offsets whose forecasts are averaged with their last values."""
+    """Give the covariances of offsets whose forecasts are averaged with their last values.
+
+    The backtest speaks only for the first step, so the share is spread over a longer forecast.
+    """
     model, years = window.model, np.array(window.columns.years)
     ahead = np.flatnonzero(years > model.summary.years[-1])
     if not len(ahead) or not model.last_map_share:
         return offsets
-    mixing = np.eye(len(years))
-    mixing[ahead, ahead] -= model.last_map_share
-    mixing[ahead, ahead[0] - 1] += model.last_map_share
+    mixing, share = np.eye(len(years)), model.last_map_share / (years[ahead] - years[ahead[0] - 1])
+    mixing[ahead, ahead] -= share
+    mixing[ahead, ahead[0] - 1] += share
     return mixing @ offsets @ mixing.T
 
 

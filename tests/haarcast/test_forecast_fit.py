@@ -94,7 +94,8 @@ def test_a_share_mixes_the_forecast_with_the_last_map():
 
     plain, mixed = surface(0.0), surface(0.3)
     np.testing.assert_allclose(mixed[:, :5], plain[:, :5], atol=1e-5)
-    np.testing.assert_allclose(mixed[:, 5:], 0.7 * plain[:, 5:] + 0.3 * plain[:, 4:5], atol=1e-4)
+    towards_the_last = (plain[:, 4:5] - plain[:, 5:]) * [0.3, 0.3 / 3]
+    np.testing.assert_allclose(mixed[:, 5:], plain[:, 5:] + towards_the_last, atol=1e-4)
 
 
 def test_a_forecast_keeps_the_dent_of_a_sale_from_before_the_recent_years():
