@@ -28,8 +28,8 @@ class WindowYears:
     with_data: tuple[int, ...]
     """All the years with data, in this window or not."""
     lags: np.ndarray
-    from_middle: np.ndarray
-    """The years from the middle one of the window's data, where every trend is zero."""
+    from_origin: np.ndarray
+    """The years from the one in which every trend is zero."""
     walk: Floats
     """The covariance of a random walk with unit steps."""
     of_means: Floats
@@ -47,12 +47,13 @@ class WindowYears:
         observed = sorted(set(years) & set(summary.years))
         # A year without data follows its neighbours; the yearly mean's model adds the rest.
         loadings = np.array([np.interp(years, observed, row) for row in np.eye(len(observed))])
+        origin = observed[len(observed) // 2] if model.trend_origin is None else model.trend_origin
         return cls(
             tuple(years),
             [summary.nearest(year) for year in years],
             summary.years,
             lags,
-            np.abs(np.array(years) - observed[len(observed) // 2]),
+            np.abs(np.array(years) - origin),
             1 + (age[:, None] + age - lags) / 2,
             loadings.T @ loadings,
             loadings.T * (np.interp(observed, summary.years, prior) if prior else VAGUE) @ loadings,
@@ -61,8 +62,9 @@ class WindowYears:
 
     def trend(self, damping: float) -> Floats:
         """Give the covariance of a trend whose yearly slopes are an AR(1) of unit variance."""
-        of_sum = np.append(0.0, np.cumsum(2 * np.cumsum(damping ** np.arange(self.lags.max())) - 1))
-        ends = of_sum[self.from_middle]
+        lags = np.arange(max(self.lags.max(), self.from_origin.max()))
+        of_sum = np.append(0.0, np.cumsum(2 * np.cumsum(damping**lags) - 1))
+        ends = of_sum[self.from_origin]
         return _jittered((ends[:, None] + ends - of_sum[self.lags]) / 2)
 
     def scales(self, profile: Profile) -> Floats:

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from haarcast.multiscale.fitting import MultiscaleFit
+from haarcast.multiscale.fitting import MultiscaleFit, objective_for
 from haarcast.multiscale.forecast_fit import fit_trends, shows_trends
 from haarcast.multiscale.model import MultiscaleModel, Profile
 from haarcast.multiscale.window import WINDOW_YEARS
@@ -19,7 +19,11 @@ def drifting_profile(fit: MultiscaleFit) -> Profile | None:
     """Fit the profile again with local trends, if they show or the record exceeds a window."""
     if len(fit.model.summary.years) <= WINDOW_YEARS and not shows_trends(fit):
         return None
-    return fit_trends(fit, None).model.profile
+    years = fit.model.summary.years
+    objective = objective_for(
+        fit.objective.parametrisation, _with_one_origin(fit.model, len(years)), fit.subsample
+    )
+    return fit_trends(replace(fit, objective=objective), None).model.profile
 
 
 def with_drift(model: MultiscaleModel) -> MultiscaleModel:
@@ -29,4 +33,11 @@ def with_drift(model: MultiscaleModel) -> MultiscaleModel:
     known = model.drifting.scales
     last, *later = model.profile.scales[len(known) - 1 :]
     scales = (*known, *(np.array(later) * known[-1] / last).tolist())
-    return replace(model, profile=replace(model.drifting, scales=scales))
+    return replace(
+        _with_one_origin(model, len(known)), profile=replace(model.drifting, scales=scales)
+    )
+
+
+def _with_one_origin(model: MultiscaleModel, fitted_years: int) -> MultiscaleModel:
+    """Start all windows' trends from one year, so that they describe one process when chained."""
+    return replace(model, trend_origin=model.summary.years[fitted_years // 2])

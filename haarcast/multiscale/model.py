@@ -100,6 +100,8 @@ class MultiscaleModel:
     """How many will do for means over areas, where very many sites average the detail away."""
     drifting: Profile | None = None
     """The profile with local trends for the joint law of the errors, where they may matter."""
+    trend_origin: int | None = None
+    """The year in which every trend is zero. By default it is the middle one of each window."""
 
     @cached_property
     def frames(self) -> list[Frame]:

@@ -1,6 +1,7 @@
 """The errors of changes over many years, and of returns that are shares of a longer change."""
 
 import numpy as np
+import pytest
 
 from haarcast.areas import GroupErrors, chain_groups
 from haarcast.joint_law import Nodes
@@ -44,5 +45,8 @@ def test_the_error_of_a_change_grows_with_its_length_where_places_drift_apart():
         means.append(found.mean)
         groups.append(GroupErrors(law.years, own))
     errors, C = np.hstack(means) - truth[:, sites:].T, chain_groups(groups)[1]
-    stated = (C[:, 0, 0] + C[:, -1, -1] - 2 * C[:, 0, -1]).mean()
-    assert 0.6 < np.sqrt(np.mean((errors[:, -1] - errors[:, 0]) ** 2) / stated) < 1.25
+    stated = (C[:, :1, 0] + np.diagonal(C, axis1=1, axis2=2) - 2 * C[:, 0]).mean(axis=0) ** 0.5
+    actual = ((errors - errors[:, :1]) ** 2).mean(axis=0) ** 0.5
+    # From 4 years to 23, a random walk's error would grow only 2.4-fold.
+    assert stated[23] / stated[4] == pytest.approx(actual[23] / actual[4], rel=0.3)
+    assert stated[23] > 0.8 * actual[23]
