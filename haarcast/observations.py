@@ -208,7 +208,11 @@ def group_means(rows: Observations, group: Ints, weights: Floats) -> Observation
             1 / np.bincount(group, share**2 / each) for each in (rows.precision, rows.count)
         )
     x, y, year = rows.x[member], rows.y[member], rows.year[member]
-    return Observations(x, y, year, means[0], design, precision, count)
+    merged = Observations(x, y, year, means[0], design, precision, count)
+    if not rows.is_stand_in.any():
+        return merged
+    to_draw = np.bincount(group, share * np.nan_to_num(rows.to_draw))
+    return replace(merged, to_draw=np.where(np.bincount(group, rows.is_stand_in), to_draw, np.nan))
 
 
 def as_places(x: Floats, y: Floats) -> Places:

@@ -137,8 +137,10 @@ def _precise_variance(data: Observations, weights: Floats) -> float | None:
     """Find the largest own variance of a row that is worth a fair share of a typical one.
 
     The typical row is that which holds the median of the weight, and not of the rows. The result is
-    None if all rows are.
+    None if all rows are, or if there are stand-ins, whose precisions go with their values.
     """
+    if data.is_stand_in.any():
+        return None
     rising = np.sort(weights)
     typical = rising[np.searchsorted(np.cumsum(rising), rising.sum() / 2)]
     precise = weights >= PRECISE_SHARE * typical

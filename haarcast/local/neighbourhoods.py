@@ -59,9 +59,12 @@ class Series(NamedTuple):
 
 
 def _usable(has_data: Bools, means: Observations, years: int) -> Bools:
-    """Pass over a value whose own error is larger than the field, if its place has a better one."""
+    """Pass over a value whose own error is larger than the field, if its place has a better one.
+
+    A stand-in is rough because its value is low or high, so to pass over it would bias the rest.
+    """
     is_sound = has_data.copy()
-    is_sound[has_data] = means.precision >= 1
+    is_sound[has_data] = (means.precision >= 1) | means.is_stand_in
     is_sound, has_data = is_sound.reshape(-1, years), has_data.reshape(-1, years)
     return np.where(is_sound.any(axis=1, keepdims=True), is_sound, has_data)
 

@@ -103,3 +103,14 @@ def test_nothing_but_limits_gives_finite_stand_ins(sites):
     found = stand_ins(wells(3, [0.0, 0.0], 0.3, sites), 5.0)
     assert np.isfinite([found.value, found.precision, found.to_draw]).all()
     assert (found.completed().value <= 5).all()
+
+
+def test_local_kriging_does_not_prefer_the_values_that_were_high_enough_to_measure():
+    rows = wells(4, [0.0, -0.4, -0.8, -1.2], 0.3)
+    table = InMemoryData(stand_ins(rows, -0.5))
+    x, y = np.random.default_rng(0).random((2, 500))
+    means = []
+    for forced in (False, True):
+        [(_, found)] = table.predict(table.fit(Options(frames=4, local_kriging=forced)), x, y, (3,))
+        means.append(found.mean.mean())
+    assert means[1] == pytest.approx(means[0], abs=0.06)
