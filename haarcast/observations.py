@@ -93,6 +93,11 @@ class Observations:
     def is_stand_in(self) -> Bools:
         return ~np.isnan(self.to_draw)
 
+    @property
+    def all_stand_in(self) -> bool:
+        """Whether no row is a measurement, as under a family."""
+        return "to_draw" in self._filled() and bool(self.is_stand_in.all())
+
     def completed(self) -> "Observations":
         """Replace each stand-in by its draw, for a use that treats all rows alike."""
         if "to_draw" not in self._filled():

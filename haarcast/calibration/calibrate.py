@@ -88,6 +88,8 @@ def calibrate(
     if len(sites.row) < LEAST_ROWS:
         return model, calibration
     share = share_of_frames(sites, blocks, model.frame_count)
+    if fit.sample.all_stand_in:  # Their draws follow the model, and so cannot judge its variance.
+        return model, replace(calibration, share_of_frames=share)
     factors = fit_factors(sites, blocks[0] if blocks else None, len(model.summary.years))
     places = FOLDS * folds.cells * len(sites.row) / len(held[0].row)
     if boosted and len((corrected := informative(boosted.sites)).row) >= LEAST_ROWS:

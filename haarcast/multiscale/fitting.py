@@ -65,7 +65,9 @@ def fit_multiscale(
     summary = summarise(effects)
     subsample = subsample_of(sample, domain)
     spacing_level, depth = choose_levels(subsample, domain)
-    form = Parametrisation(depth, len(summary.years), random_walk=random_walk)
+    form = Parametrisation(
+        depth, len(summary.years), random_walk=random_walk, steady=sample.all_stand_in
+    )
     unit = _unit(effects.removed_from(sample), summary)
     summary = with_sound_means(summary, unit, sample)
     point = _starting_point(form, summary)
@@ -120,7 +122,7 @@ def without_equal_values(sample: Observations) -> Observations:
     moved = np.any([np.diff(each) != 0 for each in (sample.x, sample.y, sample.year)], axis=0)
     first, last = np.append(True, moved), np.append(moved, True)
     varies = sample.value[first] < sample.value[last]
-    return sample.select(first | varies[np.cumsum(first) - 1])
+    return sample.select(first | varies[np.cumsum(first) - 1] | sample.is_stand_in)
 
 
 def _has_repeats(objective: Objective) -> bool:

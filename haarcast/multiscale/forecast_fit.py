@@ -108,7 +108,13 @@ def fit_trends(fit: MultiscaleFit, tilt: Floats | None) -> MultiscaleFit:
     """Fit again with trends. A `tilt` is taken out of the log scales, which are then held level."""
     objective, optimum, profile = fit.objective, fit.optimum, fit.model.profile
     walk = profile.rho is None
-    form = Parametrisation(profile.depth, len(profile.scales), random_walk=walk, trends=True)
+    form = Parametrisation(
+        profile.depth,
+        len(profile.scales),
+        random_walk=walk,
+        trends=True,
+        steady=objective.parametrisation.steady,
+    )
     start = np.append(optimum.point, form.prior_mean[len(optimum.point) :])
     start[form.parts["trend"]] = start[form.parts["yearly"]] - 3
     if tilt is not None:

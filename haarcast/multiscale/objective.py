@@ -29,6 +29,8 @@ _PLAIN_PRIORS = {
 """Mean and standard deviation."""
 _CURVE_PRIORS = {"rho": (0.7, 0.0, 0.5), "trend": (-6.0, -0.2, 1.2)}
 """The start, the slope over the levels, and the standard deviation of a step between knots."""
+STEADY_SCALE_SD = 0.1
+"""Under a family one large value would inflate its year's scale, and with it every mean."""
 _TILT_SD = 0.002
 _FINE_LEVELS = 3
 _TOWARDS_NOISE = 8.0
@@ -47,7 +49,17 @@ class Parametrisation:
     that levels which the data cannot see follow their neighbours.
     """
 
-    def __init__(self, depth: int, years: int, *, random_walk: bool, trends: bool = False) -> None:
+    def __init__(
+        self,
+        depth: int,
+        years: int,
+        *,
+        random_walk: bool,
+        trends: bool = False,
+        steady: bool = False,
+    ) -> None:
+        """With `steady`, the years' scales stay close to 1."""
+        self.steady = steady
         levels = np.arange(OUTER_LEVELS, depth)
         self.knots = np.unique(np.append(levels[::-_KNOT_SPACING], OUTER_LEVELS))
         hats = np.array([np.interp(levels, self.knots, row) for row in np.eye(len(self.knots))])
@@ -88,6 +100,7 @@ class Parametrisation:
     def _prior(self, name: str, size: int) -> tuple[Floats, Floats]:
         if name in _PLAIN_PRIORS:
             mean, sd = _PLAIN_PRIORS[name]
+            sd = STEADY_SCALE_SD if name == "scale" and self.steady else sd
             return np.full(size, mean), np.eye(size) / sd**2
         start, slope, step_sd = _CURVE_PRIORS.get(name, (-2.5, -0.2, 1.2))
         steps = np.eye(size) - np.eye(size, k=-1)

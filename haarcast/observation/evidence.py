@@ -1,6 +1,7 @@
 """What rows that are not plain measurements say about their values on the model's scale.
 
-A detection limit says only that the value is low. The latent field knows nothing but Gaussian
+A detection limit says only that the value is low, and a count of zero that the rate is.
+ The latent field knows nothing but Gaussian
 values with precisions, so `haarcast.stand_ins` replaces each such row by one that says the same.
 """
 
@@ -15,6 +16,19 @@ class Normal(NamedTuple):
 
     mean: Floats
     variance: Floats
+
+
+class SourceValues(NamedTuple):
+    """All that the source says of some rows' values."""
+
+    value: Floats
+    """On the model's scale."""
+    original: Floats
+    censored: Ints
+    size: Floats
+    """The exposure or the trials."""
+    floor: float = float("-inf")
+    """The least value that is possible on the model's scale."""
 
 
 class Evidence(ABC):
@@ -42,3 +56,10 @@ class Evidence(ABC):
     @abstractmethod
     def draw(self, prior: Normal, chance: Floats) -> Floats:
         """Give the quantiles of that same posterior at some chances."""
+
+    def refitted(self, cavities: Normal) -> tuple[Self, Normal]:
+        """Fit the likelihood's own parameters, given what the other rows say of each row.
+
+        The cavities are returned too, moved to suit the new parameters.
+        """
+        return self, cavities

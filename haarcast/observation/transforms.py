@@ -7,10 +7,11 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar, Literal
+from typing import TYPE_CHECKING, ClassVar, Literal, Self
 
 if TYPE_CHECKING:
     from haarcast.arrays import Bools, Floats, Ints
+    from haarcast.observation.evidence import Evidence, SourceValues
     from haarcast.prediction import ErrorLaw, Prediction
 
 TransformName = Literal["none", "log", "log_return"]
@@ -27,6 +28,8 @@ class Transform(ABC):
     """Whether the model's value is the change in a site's level since the step before."""
     has_expected_values: ClassVar[bool] = True
     """Whether a prediction alone gives a new measurement's mean in the source's units."""
+    has_stand_ins: ClassVar[bool] = False
+    """Whether every row needs a Gaussian stand-in, as a count does."""
     requirement: ClassVar[str] = "finite"
     """What `accepts` asks of a measurement, as a word for messages."""
 
@@ -34,6 +37,20 @@ class Transform(ABC):
     def lag(self) -> int:
         """How many earlier steps a value needs."""
         return int(self.is_change)
+
+    def evidence(self, rows: SourceValues) -> Evidence:
+        """Say what some rows show of their values on the model's scale."""
+        from haarcast.observation.limits import Limits
+
+        return Limits.of(rows.value, rows.censored, rows.floor)
+
+    def starting_for(self, rows: SourceValues) -> Self:
+        """Give any parameters their values to start a fit from."""
+        return self
+
+    def fitted_as(self, evidence: Evidence) -> Self:
+        """Take any parameters from some evidence that has been fitted."""
+        return self
 
     def chance_above(self, threshold: float, level: Floats, sd: Floats, law: ErrorLaw) -> Floats:
         """Give the chance that a new measurement exceeds a threshold in the source's units.

@@ -29,25 +29,36 @@ class StandInModel:
 
     @classmethod
     def fit(
-        cls, sample: Observations, evidence: Evidence, domain: Domain, years: Sequence[int]
-    ) -> "StandInModel":
+        cls,
+        sample: Observations,
+        evidence: Evidence,
+        domain: Domain,
+        years: Sequence[int],
+        *,
+        refit: bool = True,
+    ) -> tuple["StandInModel", Evidence]:
         """Fit to a sample, whose values are ignored. The result serves for rows of any `years`.
 
         Once the stand-ins have settled, their Gaussian likelihood has the same slopes as the
-        rows' own. So an ordinary fit to them finds the parameters.
+        rows' own. So an ordinary fit to them finds the parameters. With `refit`, the evidence is
+        returned with its own parameters fitted too.
         """
         is_open = _in_open_years(sample, evidence)
         stand_ins = _as_if_independent(sample, evidence, is_open)
-        for _ in range(FITS):
-            data = InMemoryData(with_stand_ins(sample, stand_ins))
+        for fits_left in reversed(range(FITS)):
+            rows = with_stand_ins(sample, stand_ins)
+            data = InMemoryData(replace(rows, to_draw=np.where(stand_ins.variance, 0.0, np.nan)))
             fit = fit_multiscale(
                 data.data, domain, data.summary_without, data.imputation, frame_count=FRAMES, seed=0
             )
             model = _anchored(fit.model, np.isin(fit.model.summary.years, sample.year[is_open]))
             found = propagate(model, fit.effects, sample, evidence, stand_ins, _ROUNDS_BETWEEN_FITS)
-            stand_ins = found.stand_ins
-        levels = fit.effects.removed_from(sample.with_values(found.cavities.mean)).summary()
-        return cls(_for_all_years(model, levels, years), fit.effects)
+            cavities = found.cavities
+            if fits_left and refit:
+                evidence, cavities = evidence.refitted(cavities)
+            stand_ins = stand_ins_for(evidence, cavities)
+        levels = fit.effects.removed_from(sample.with_values(cavities.mean)).summary()
+        return cls(_for_all_years(model, levels, years), fit.effects), evidence
 
     def stand_ins(self, rows: Observations, evidence: Evidence) -> tuple[Observations, bool]:
         """Replace some rows by their stand-ins, and say whether those have settled."""
