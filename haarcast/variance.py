@@ -102,7 +102,8 @@ class VarianceFactors:
     unexplained: float = 1.0
     """The share of the noise that the boosted correction leaves."""
     small_sample: float = 1.0
-    """Allows for the parameters having seen the held-out rows too."""
+    """Allows for the parameters having seen the held-out rows too. Under a family it is the only
+    factor, and the hidden values' likelihood sets it."""
 
     def applied(
         self, terms: VarianceTerms, *, at_site: Bools | bool = False, boosted: Bools | bool = True

@@ -15,6 +15,9 @@ FINGERPRINT, REPLICATE = "_fingerprint", "_replicate"
 STAND_IN, STAND_IN_ERROR = "_stand_in", "_stand_in_error"
 """The Gaussian value and standard error that the models take for a row that is no measurement."""
 
+SIZE = "_size"
+"""A row's exposure or trials, under a family."""
+
 POSITION = (
     Column("x", "First coordinate, in the source's system", "coordinate"),
     Column("y", "Second coordinate, in the source's system", "coordinate"),

@@ -45,6 +45,8 @@ class Calibration:
     boosted: Boosting | None = None
     share_of_frames: float = 1.0
     """The least share of the frames that would predict the held-out rows almost as well."""
+    pull: float = 0.0
+    """The share of half the variance that is taken off the mean, for a field with a short tail."""
 
     def plane(self, model: MultiscaleModel) -> Plane:
         """Give the plane in which the parts find their neighbours."""

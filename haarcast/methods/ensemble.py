@@ -216,6 +216,10 @@ class Ensemble(Method):
     def years_used(self, year: int) -> Years:
         return plan_windows(self.multiscale, [year])[0].observed
 
+    def recalibrated(self, factor: float, pull: float) -> Self:
+        factors = replace(self.calibration.factors, small_sample=factor)
+        return replace(self, calibration=replace(self.calibration, factors=factors, pull=pull))
+
     def for_averages(self) -> Self:
         frames = self.multiscale.frames_for_averages or self.multiscale.frame_count
         return replace(self, multiscale=replace(self.multiscale, frame_count=frames))

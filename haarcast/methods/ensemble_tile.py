@@ -109,6 +109,8 @@ class EnsembleTile:
                 boosted=~self._has_history[own, None],
             )
             mean = yearly_mean + units * latent.pattern
+            if pull := self.calibration.pull:
+                mean -= pull * units**2 * (calibrated.surface + calibrated.noise) / 2
             part = variance.predictive(mean, calibrated, units, of_yearly_mean)
             if self.calibration.boosted:
                 part = self._boostable(part, window, latent, own)

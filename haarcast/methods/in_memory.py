@@ -35,12 +35,12 @@ class InMemoryData:
     """Rows in memory, which a method can be fitted to and predict from. It is a `TrainingData`."""
 
     data: Observations
-    whole: "InMemoryData | None" = None
-    """The data that these rows are some years of, whose domain they keep."""
+    fixed_domain: Domain | None = None
+    """That of the data which these rows are a part of."""
 
     @cached_property
     def domain(self) -> Domain:
-        return self.whole.domain if self.whole else self.data.domain()
+        return self.fixed_domain or self.data.domain()
 
     @cached_property
     def summary(self) -> YearlySummary:
@@ -86,7 +86,7 @@ class InMemoryData:
         return fit
 
     def _of(self, years: Years) -> "InMemoryData":
-        return InMemoryData(self.data.select(np.isin(self.data.year, years)), self)
+        return InMemoryData(self.data.select(np.isin(self.data.year, years)), self.domain)
 
     def predict(
         self, fit: FitResult, x: Floats, y: Floats, years: Years
@@ -103,6 +103,19 @@ class InMemoryData:
                 method.smooth(tree, sums, rows.tiles, group.predicted) for tree, sums in trees
             ]
             yield group, method.predict(rows, coarse, x, y, group.predicted).select(place)
+
+    def predict_rows(self, fit: FitResult, rows: Observations) -> Prediction:
+        """Predict each of some rows in its own year and with its own covariates; shape (rows,)."""
+        found = Prediction(*np.empty((3, len(rows))))
+        years = tuple(np.unique(rows.year).tolist())
+        for group, prediction in self.predict(fit, rows.x, rows.y, years):
+            row = np.flatnonzero(np.isin(rows.year, group.predicted))
+            column = np.searchsorted(group.predicted, rows.year[row])
+            own = prediction.select(row[:, None], column[:, None])
+            own = group.method.with_covariates(own, rows.covariates[row])
+            for name in ("mean", "surface_variance", "noise_variance"):
+                getattr(found, name)[row] = getattr(own, name)[:, 0]
+        return found
 
     def _read(self, years: Years, box: Box) -> list[Observations]:
         return [

@@ -198,6 +198,10 @@ class Method(ABC):
         """List the years whose data predict a year. One without data uses the nearest one's."""
         return self.summary.years
 
+    def recalibrated(self, factor: float, pull: float) -> Self:
+        """Multiply the variance by a factor, and lower the mean by `pull` times half of it."""
+        return self
+
     def for_averages(self) -> Self:
         """Give a cheaper form that will do for means over areas, and can use the same messages."""
         return self

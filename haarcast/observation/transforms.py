@@ -38,6 +38,11 @@ class Transform(ABC):
         """How many earlier steps a value needs."""
         return int(self.is_change)
 
+    @property
+    def stored(self) -> str | dict[str, object]:
+        """What the lock file keeps of it."""
+        return self.name
+
     def evidence(self, rows: SourceValues) -> Evidence:
         """Say what some rows show of their values on the model's scale."""
         from haarcast.observation.limits import Limits

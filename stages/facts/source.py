@@ -1,9 +1,10 @@
 """The description of the source, in the attrs of `points` and `screened`."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import PlainSerializer, PlainValidator
 
+from haarcast.observation.families import family_named
 from haarcast.observation.transforms import Transform, transform_named
 from haarcast.quadtree.domain import Domain
 from stages.columns import STANDARD_ERROR
@@ -13,7 +14,11 @@ from stages.projection import Extent, Projection
 from stages.readers.header import YEAR
 
 
-def _as_transform(given: Transform | str) -> Transform:
+def _as_transform(given: Transform | str | dict[str, Any]) -> Transform:
+    if isinstance(given, dict):
+        from haarcast.observation.families.transform import FamilyLink
+
+        return FamilyLink(family_named(given["family"], **given["parameters"]))
     return given if isinstance(given, Transform) else transform_named(given)
 
 
@@ -65,7 +70,7 @@ class SourceDescription(Facts):
     projection: str | None
     """A PROJ string, or None where the source's coordinates are used as they are."""
     transform: Annotated[
-        Transform, PlainValidator(_as_transform), PlainSerializer(lambda each: each.name)
+        Transform, PlainValidator(_as_transform), PlainSerializer(lambda each: each.stored)
     ]
     columns: ColumnNames
     covariates: tuple[CovariateFacts, ...]

@@ -10,6 +10,7 @@ import numpy as np
 from haarcast.haar.sample import CellSample
 from haarcast.matsuda.whittle import fit_year
 from haarcast.methods.interface import Method, Options, ParameterSurface, method_named
+from haarcast.stand_ins.recalibration import recalibrated
 from haarcast.trend.covariates import Covariate, inseparable
 from stages.contract import Context
 from stages.fit.estimates import Estimates
@@ -52,6 +53,7 @@ def _fit(
     name: str, data: StoredTrainingData, options: Options, covariates: tuple[Covariate, ...]
 ) -> _Described:
     fit, in_use = method_named(name).fit(data, options), name == options.method
+    fit = recalibrated(fit, data.rows, data.evidence, data.domain) if in_use else fit
     method = fit.method
     own = Estimates.of(method.label, fit.estimates(), converged=fit.converged)
     found, notices = own.with_trouble(method.title, in_use=in_use), [*fit.notices, *fit.warnings]

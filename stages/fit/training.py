@@ -11,6 +11,7 @@ from dask.delayed import delayed
 
 from haarcast.arrays import Floats, Ints
 from haarcast.haar.sample import CellSample, choose_depth, in_sample
+from haarcast.observation.evidence import Evidence
 from haarcast.observations import Observations, YearlySummary
 from haarcast.quadtree.domain import DEPTH, Domain
 from haarcast.quadtree.tiles import EVERYWHERE
@@ -20,7 +21,13 @@ from stages.contract import Context
 from stages.facts.source import read_source
 from stages.models.coefficients import CELL_COLUMNS, as_cells
 from stages.storage import SpatialIndex
-from stages.tiling.points import as_observations, covariates_of, observation_columns, sample_points
+from stages.tiling.points import (
+    as_observations,
+    covariates_of,
+    observation_columns,
+    sample_points,
+    source_values,
+)
 from stages.tiling.tiles import index_of
 
 
@@ -63,6 +70,8 @@ class StoredTrainingData:
     rows: Observations
     cells: CellSample | None
     imputation: Imputation
+    evidence: Evidence
+    """What the sampled rows themselves say, where `rows` has their stand-ins."""
 
     @classmethod
     def of(
@@ -81,13 +90,15 @@ class StoredTrainingData:
         covariates = covariates_of(source)
         moments = _yearly_moments(context, years, covariates, None, np.inf)
         files = [file for file in context.inputs["screened"].files if file.year in years]
-        rows = as_observations(sample_points(context, files, source.domain), covariates)
+        table = sample_points(context, files, source.domain)
+        rows = as_observations(table, covariates)
         imputation = imputation or Imputation.of(rows)
         # The weights and the terms come from the sample, which needs the first pass.
         if rows.has_own_errors or rows.covariates.size:
             moments = _yearly_moments(context, years, covariates, imputation, rows.spread())
         cells = _sample_cells(context, years[-cell_years:])
-        return cls(source.domain, moments, rows, cells, imputation)
+        evidence = source.transform.evidence(source_values(table, source))
+        return cls(source.domain, moments, rows, cells, imputation, evidence)
 
     @cached_property
     def summary(self) -> YearlySummary:

@@ -61,7 +61,7 @@ def build_screened(
     findings.add(later)
     if Fault.STRAY_YEAR not in left_out:
         files += mistimed
-    write_points(files, findings, left_out, through, context)
+    source = write_points(files, findings, left_out, through, context)
     lister = SuspectLister(
         readings.files, sorted(ReadingFacts.of(readings).hashes), transform, left_out
     )

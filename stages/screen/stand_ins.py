@@ -1,6 +1,6 @@
 """Finding the stand-ins of the screened rows: a fit to a sample, and then a task for each tile."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -9,19 +9,16 @@ import numpy as np
 import pyarrow as pa
 
 from haarcast.methods.interface import YEARS_TO_EXTEND, Years
-from haarcast.observation.evidence import Evidence
-from haarcast.observation.limits import Limits
-from haarcast.observations import Observations
 from haarcast.quadtree.tiles import Tile
 from haarcast.screening.verdicts import MARGIN, PIECE_ROWS, sample_stride, tiles_of
 from haarcast.stand_ins.fitting import StandInModel
-from stages.columns import STAND_IN, STAND_IN_ERROR, censored_in
+from stages.columns import STAND_IN, STAND_IN_ERROR
 from stages.contract import Context, StoredFile
 from stages.facts.source import SourceDescription
 from stages.scratch.chunks import FILE_ROWS, Chunk, load, spill_groups
 from stages.screen.reading import PointReader, sample_of_files
 from stages.tasks import run_tasks
-from stages.tiling.points import as_observations, covariates_of, sample_points
+from stages.tiling.points import as_observations, covariates_of, sample_points, source_values
 from stages.tiling.tiles import index_of
 
 
@@ -56,39 +53,49 @@ def find_stand_ins(
     wanted: dict[int, Years],
     source: SourceDescription,
     context: Context,
-) -> StandIns:
-    """Find the stand-ins of the `wanted` years. `files` has the screened rows, by number."""
+    *,
+    refit: bool,
+) -> tuple[StandIns, SourceDescription]:
+    """Find the stand-ins of the `wanted` years. `files` has the screened rows, by number.
+
+    With `refit`, the first of those years set a family's parameters, which are returned.
+    """
     found = StandIns()
     for years in dict.fromkeys(wanted.values()):
-        own = [file for file in files.values() if file.year in years]
-        sample = sample_points(context, own, source.domain)
-        [model] = run_tasks(context, "fit the stand-ins", [partial(_fit, sample, source, years)])
-        rows, index = sum(file.rows for file in own), index_of(own)
+        own = {number: file for number, file in files.items() if file.year in years}
+        sample = sample_points(context, list(own.values()), source.domain)
+        fit = partial(_fit, sample, source, years, refit=refit)
+        [(model, source)], refit = run_tasks(context, "fit the stand-ins", [fit]), False
         kept = [year for year, behind in wanted.items() if behind == years]
-        jobs = []
-        for tile in tiles_of(
-            source.domain, sample_of_files(own, sample_stride(rows), context), rows
-        ):
-            near = index.within(box := tile.with_margin(MARGIN))
-            numbers = {
-                file.path: number for number, file in files.items() if file.path in near.paths
-            }
-            stem = context.scratch / f"stand-ins-{years[-1]}-{tile.path}"
-            reader = PointReader(near, numbers, box)
-            jobs.append(partial(_in_tile, reader, model, source, tile, kept, stem))
+        jobs = [
+            partial(_in_tile, reader, model, source, tile, kept, context.scratch)
+            for tile, reader in _tiles(own, source, context)
+        ]
         for each in run_tasks(context, "stand-ins", jobs):
             found.add(each)
-    return found
+    return found, source
 
 
-def _rows(table: pa.Table, source: SourceDescription) -> tuple[Observations, Evidence]:
-    rows = as_observations(table, covariates_of(source))
-    floor = -np.inf if source.transform.is_log or source.has_negatives else 0.0
-    return rows, Limits.of(rows.value, table[censored_in(table.column_names)].to_numpy(), floor)
+def _fit(
+    sample: pa.Table, source: SourceDescription, years: Years, *, refit: bool
+) -> tuple[StandInModel, SourceDescription]:
+    rows, values = as_observations(sample, covariates_of(source)), source_values(sample, source)
+    transform = source.transform.starting_for(values) if refit else source.transform
+    evidence = transform.evidence(values)
+    model, evidence = StandInModel.fit(rows, evidence, source.domain, years, refit=refit)
+    return model, source.model_copy(update={"transform": transform.fitted_as(evidence)})
 
 
-def _fit(sample: pa.Table, source: SourceDescription, years: Years) -> StandInModel:
-    return StandInModel.fit(*_rows(sample, source), source.domain, years)
+def _tiles(
+    files: dict[int, StoredFile], source: SourceDescription, context: Context
+) -> Iterator[tuple[Tile, PointReader]]:
+    """Yield tiles that come from the data alone, each with a reader of it and its margin."""
+    rows, index = sum(file.rows for file in files.values()), index_of(files.values())
+    sample = sample_of_files(list(files.values()), sample_stride(rows), context)
+    for tile in tiles_of(source.domain, sample, rows):
+        near = index.within(box := tile.with_margin(MARGIN))
+        numbers = {file.path: number for number, file in files.items() if file.path in near.paths}
+        yield tile, PointReader(near, numbers, box)
 
 
 def _in_tile(
@@ -97,18 +104,22 @@ def _in_tile(
     source: SourceDescription,
     tile: Tile,
     years: Sequence[int],
-    stem: Path,
+    scratch: Path,
 ) -> StandIns:
     found = StandIns()
     for number, table in enumerate(reader.pieces(reader.index.schema.names, PIECE_ROWS)):
-        rows, evidence = _rows(table, source)
-        rows, settled = model.stand_ins(rows, evidence)
+        evidence = source.transform.evidence(source_values(table, source))
+        rows, settled = model.stand_ins(as_observations(table, covariates_of(source)), evidence)
         own = tile.owned.holds(rows.x, rows.y) & np.isin(rows.year, years) & rows.is_stand_in
         file, row = np.divmod(table["_point"].to_numpy()[own], FILE_ROWS)
         rows = rows.select(own)
         columns = {"row": row, "value": rows.completed().value}
         columns |= {STAND_IN: rows.value, STAND_IN_ERROR: rows.precision**-0.5}
-        chunks = spill_groups(pa.table(columns), file.astype(np.uint16), Path(f"{stem}-{number}"))
+        chunks = spill_groups(
+            pa.table(columns),
+            file.astype(np.uint16),
+            scratch / f"stand-ins-{years[-1]}-{tile.path}-{number}",
+        )
         found.add(StandIns({key: [chunk] for key, chunk in chunks.items()}, int(not settled)))
     return found
 

@@ -68,8 +68,11 @@ def write_points(
     left_out: frozenset[int],
     through: int | None,
     context: Context,
-) -> None:
-    """Write the stale years. `files` are those of `points`, as the findings number them."""
+) -> SourceDescription:
+    """Write the stale years. `files` are those of `points`, as the findings number them.
+
+    Returns the description of the source, with any family's parameters fitted.
+    """
     source, numbers = SourceDescription.of(context.inputs["points"]), dict[int, list[int]]()
     for number, file in enumerate(files):
         numbers.setdefault(file.year or 0, []).append(number)
@@ -84,11 +87,16 @@ def write_points(
     writers: list[Writer] = [
         partial(editor.write, file.path, findings.chunks.get(n, [])) for n, file in enumerate(files)
     ]
-    if source.has_limits:
+    if source.has_limits or source.transform.has_stand_ins:
         behind = years_behind(list(keys), through)
-        stale = _stale_years({y: key_of([keys[t] for t in behind[y]]) for y in keys}, context)
+        settled = behind[min(keys)]
+        keys = {y: key_of([keys[t] for t in (*settled, *behind[y])]) for y in keys}
+        stale = _stale_years(keys, context)
         wanted = {year: behind[year] for year in stale}
-        writers = _adding_stand_ins(writers, files, wanted, source, context)
+        if not (refit := min(keys) in stale):  # The years that set the parameters are as before.
+            before = SourceDescription.of(context.previous["screened"]).transform
+            source = source.model_copy(update={"transform": before})
+        writers, source = _adding_stand_ins(writers, files, wanted, source, context, refit=refit)
     else:
         stale = _stale_years(keys, context)
     tasks = []
@@ -101,6 +109,7 @@ def write_points(
         ]
         tasks += [context.finish_year(name, year, own) for name in _NAMES]
     context.compute("write points", tasks)
+    return source
 
 
 def _stale_years(keys: Mapping[int, str], context: Context) -> list[int]:
@@ -114,7 +123,9 @@ def _adding_stand_ins(
     wanted: dict[int, tuple[int, ...]],
     source: SourceDescription,
     context: Context,
-) -> list[Writer]:
+    *,
+    refit: bool,
+) -> tuple[list[Writer], SourceDescription]:
     """Write drafts to scratch and find their stand-ins. The new writers join the two."""
     drafts = [
         [context.scratch / f"{name}-{n}.parquet" for name in _NAMES] for n in range(len(files))
@@ -126,13 +137,15 @@ def _adding_stand_ins(
         for n in needed
         if (path := drafts[n][0]).exists()
     }
-    found = find_stand_ins(kept, wanted, source, context)
+    found, source = find_stand_ins(kept, wanted, source, context, refit=refit)
     if found.unsettled:
         context.notice(
-            "The iteration that weighs the limits did not settle, so the results are approximate. "
-            "That happens where hardly any value is measured."
+            "The iteration that weighs the rows did not settle, so the results are approximate. "
+            "That happens where nearly all the values are limits or zeros."
         )
-    return [partial(_finish, paths, found.chunks.get(n, [])) for n, paths in enumerate(drafts)]
+    return [
+        partial(_finish, paths, found.chunks.get(n, [])) for n, paths in enumerate(drafts)
+    ], source
 
 
 def _finish(drafts: list[Path], chunks: list[Chunk], screened: Path, replaced: Path) -> None:

@@ -9,12 +9,13 @@ import pyarrow as pa
 from dask.delayed import delayed
 
 from haarcast.arrays import Ints, Places
+from haarcast.observation.evidence import SourceValues
 from haarcast.observations import Observations, as_places, precision_of
 from haarcast.quadtree.domain import Domain
 from haarcast.quadtree.tiles import EVERYWHERE
 from haarcast.sampling import Patches, fullest_year, needs_sampling, patch_ranks
 from haarcast.trend.covariates import Covariate, design_matrix
-from stages.columns import STAND_IN, STAND_IN_ERROR, STANDARD_ERROR
+from stages.columns import SIZE, STAND_IN, STAND_IN_ERROR, STANDARD_ERROR, censored_in
 from stages.contract import Context, StoredFile
 from stages.facts.source import SourceDescription
 from stages.gaps import one_share_each
@@ -55,6 +56,15 @@ def as_observations(table: pa.Table, covariates: Sequence[Covariate]) -> Observa
         precision=np.where(is_measured, rows.precision, precision_of(error)),
         to_draw=value - stand_in,
     )
+
+
+def source_values(table: pa.Table, source: SourceDescription) -> SourceValues:
+    """Gather what rows of `points` or `screened` say of their values, for the observation layer."""
+    names = "value", "original", censored_in(table.column_names)
+    size = table[SIZE].to_numpy() if SIZE in table.column_names else np.ones(len(table))
+    floor = -np.inf if source.transform.is_log or source.has_negatives else 0.0
+    value, original, censored = (table[name].to_numpy() for name in names)
+    return SourceValues(value, original, censored, size, floor)
 
 
 def _has_errors(covariates: Sequence[Covariate], columns: Container[str]) -> bool:

@@ -71,7 +71,7 @@ def run_trial(data: Observations, site: Ints, split: Split, options: Options) ->
         name: replace(options, method=name, surfaces=()) for name in others
     }
     table, hidden, train = InMemoryData(train), data.select(rows), train.completed()
-    guesses = {name: _predict(table, each, targets, hidden) for name, each in rivals.items()}
+    guesses = {name: _predict(table, each, hidden) for name, each in rivals.items()}
     if targets.year.min() > train.year.max():
         guesses |= baselines.forecast(train, site[split.train], targets)
     else:
@@ -83,18 +83,9 @@ def run_trial(data: Observations, site: Ints, split: Split, options: Options) ->
     )
 
 
-def _predict(
-    train: InMemoryData, options: Options, targets: Targets, hidden: Observations
-) -> RowPrediction:
+def _predict(train: InMemoryData, options: Options, hidden: Observations) -> RowPrediction:
     """Fit a method and predict the hidden rows, given their covariates and their own errors."""
-    fit, found = train.fit(options), RowPrediction(*np.empty((2, len(targets.x))))
-    years = tuple(np.unique(targets.year).tolist())
-    for group, prediction in train.predict(fit, targets.x, targets.y, years):
-        row = np.flatnonzero(np.isin(targets.year, group.predicted))
-        column = np.searchsorted(group.predicted, targets.year[row])
-        own = prediction.select(row[:, None], column[:, None])
-        own = group.method.with_covariates(own, hidden.covariates[row])
-        if group.method.takes_standard_errors:  # Otherwise its noise holds them already.
-            own = variance.with_own_errors(own, 1 / hidden.precision[row, None])
-        found.mean[row], found.sd[row] = own.mean[:, 0], own.sd[:, 0]
-    return found
+    found = train.predict_rows(fit := train.fit(options), hidden)
+    if fit.method.takes_standard_errors:  # Otherwise its noise holds them already.
+        found = variance.with_own_errors(found, 1 / hidden.precision)
+    return RowPrediction(found.mean, found.sd)

@@ -54,7 +54,7 @@ def stand_ins(rows, limit, side=-1):
     hidden = side * (rows.value - limit) > 0
     given = rows.with_values(np.where(hidden, limit, rows.value))
     limits = Limits.of(given.value, side * hidden)
-    model = StandInModel.fit(given, limits, rows.domain(), np.unique(rows.year).tolist())
+    model, _ = StandInModel.fit(given, limits, rows.domain(), np.unique(rows.year).tolist())
     found, settled = model.stand_ins(given, limits)
     assert settled or hidden.all()
     assert np.array_equal(found.is_stand_in, hidden)

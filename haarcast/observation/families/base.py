@@ -9,7 +9,9 @@ import numpy as np
 from scipy.special import expit
 
 from haarcast.arrays import Bools, Floats, Ints
+from haarcast.observation.evidence import Normal
 
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(21)
 _STRAIGHT = -30.0
 """This far below the knee, the bend is lost in rounding."""
 
@@ -69,6 +71,17 @@ class Family(ABC):
         """Undo the link."""
         return np.exp(linear)
 
+    def mean_rate(self, latent: Normal) -> tuple[Floats, Floats]:
+        """Give the rate's mean under a normal latent value, and its slope in the latent mean."""
+        if self.knee == math.inf and self.link_name == "log":
+            with np.errstate(over="ignore"):
+                return (mean := np.exp(latent.mean + latent.variance / 2)), mean
+        sd, (mean, slope) = np.sqrt(latent.variance), np.zeros((2, *np.shape(latent.mean)))
+        for node, weight in zip(_NODES, _WEIGHTS / _WEIGHTS.sum(), strict=True):
+            rate = weight * self.rate(self.linear(latent.mean + node * sd))
+            mean, slope = mean + rate, slope + node * rate
+        return mean, slope / sd  # By Stein's lemma.
+
     def faults(self, value: Floats, size: Floats) -> dict[str, Bools]:
         """Mark the rows that this family cannot have, by what is wrong with each."""
         return {
@@ -80,7 +93,7 @@ class Family(ABC):
 
     def sides(self, value: Floats, size: Floats) -> Ints:
         """Give -1 where a value is the least possible, 1 where it is the most, and else 0."""
-        return -(value == 0).astype(np.int64)
+        return np.where(value == 0, -1, 0)
 
     def rough_linear(self, value: Floats, size: Floats) -> Floats:
         """Give a finite link of the rate for each row by itself."""

@@ -91,7 +91,7 @@ class Binomial(Family):
         return super().faults(value, size) | own
 
     def sides(self, value: Floats, size: Floats) -> Ints:
-        return (value == size).astype(np.int64) - (value == 0)
+        return np.select([value == 0, value == size], [-1, 1], 0)
 
     def rough_linear(self, value: Floats, size: Floats) -> Floats:
         return self.link((value + 0.5) / (size + 1))

@@ -52,6 +52,10 @@ class FamilyRows(Evidence):
         mean, variance = self.posterior(prior)
         return np.asarray(mean + np.sqrt(variance) * ndtri(chance))
 
+    def expected(self, prior: Normal) -> Floats:
+        """Give each row's mean in the source's units."""
+        return self.size * self.family.mean_rate(prior)[0]
+
     def log_densities(self, prior: Normal) -> Floats:
         """Give each value's log density, with its latent value integrated out."""
         return self._nodes(prior)[2] + self.family.log_constant(self.value, self.size)
@@ -75,7 +79,7 @@ class FamilyRows(Evidence):
         return slope * gain, curvature * gain**2 + np.maximum(slope * bend, 0.0)
 
     def _nodes(self, prior: Normal) -> tuple[Floats, Floats, Floats]:
-        """Give nodes about each posterior's mode, their weights, and the log of the kernel's mean."""
+        """Give nodes about each posterior's mode, their weights, and the log of the mean kernel."""
         mode = prior.mean.copy()
         for _ in range(_MOST_STEPS):
             slope, curvature = self._derivatives(mode)
@@ -118,7 +122,7 @@ class _Search:
     @property
     def start(self) -> Floats:
         family = self.rows.family
-        return np.r_[0.0, 0.0, 0.0, math.exp(self._log_mean_rate - family.knee), family.free]
+        return np.array([0.0, 0.0, 0.0, math.exp(self._log_mean_rate - family.knee), *family.free])
 
     def family(self, point: Floats) -> Family:
         knee = self._log_mean_rate - math.log(bend) if (bend := point[self.BEND]) else math.inf

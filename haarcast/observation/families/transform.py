@@ -3,16 +3,12 @@
 from dataclasses import dataclass, replace
 from typing import Self
 
-import numpy as np
-
 from haarcast.arrays import Bools, Floats
-from haarcast.observation.evidence import Evidence, SourceValues
+from haarcast.observation.evidence import Evidence, Normal, SourceValues
 from haarcast.observation.families.base import Family
 from haarcast.observation.families.rows import FamilyRows
 from haarcast.observation.transforms import Log
 from haarcast.prediction import ErrorLaw, Prediction
-
-_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(21)
 
 
 @dataclass(frozen=True)
@@ -25,6 +21,10 @@ class FamilyLink(Log):
     requirement = "zero or more"
 
     family: Family
+
+    @property
+    def stored(self) -> dict[str, object]:
+        return {"family": self.family.name, "parameters": self.family.parameters}
 
     def units(self, quantity: str) -> str:
         return f"{self.family.link_name}(rate of {quantity})"
@@ -49,9 +49,4 @@ class FamilyLink(Log):
         return replace(self, family=evidence.family)
 
     def expected_value(self, prediction: Prediction, law: ErrorLaw) -> tuple[Floats, Floats]:
-        """The slope comes from Stein's lemma: it is the rate's covariance with the latent value."""
-        mean, slope = np.zeros((2, *prediction.mean.shape))
-        for node, weight in zip(_NODES, _WEIGHTS / _WEIGHTS.sum(), strict=True):
-            rate = weight * self.to_original(prediction.mean + node * prediction.sd)
-            mean, slope = mean + rate, slope + node * rate
-        return mean, slope / prediction.sd
+        return self.family.mean_rate(Normal(prediction.mean, prediction.sd**2))

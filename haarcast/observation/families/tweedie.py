@@ -39,7 +39,7 @@ class Tweedie(Family):
     def log_constant(self, value: Floats, size: Floats) -> Floats:
         """Sum the series of Dunn and Smyth (2005), which has a term for each number of amounts.
 
-        Where the terms that matter are many, they are smooth, and every so many stands for them all.
+        Where many terms matter they are smooth, so one in every few stands for its neighbours.
         """
         p, positive = self.power, value[value > 0][:, None]
         shape, largest = (2 - p) / (p - 1), positive ** (2 - p) / (self.dispersion * (2 - p))
@@ -57,7 +57,7 @@ class Tweedie(Family):
         return of_value - of_mean, (self.power - 1) * of_value + (2 - self.power) * of_mean
 
     def cdf(self, value: Floats, linear: Floats, size: Floats) -> Floats:
-        """The chance of zero is exact. A gamma law with the same two moments stands for the rest."""
+        """The chance of zero is exact. A gamma law with the right two moments stands for the rest."""
         mean, p = size * np.exp(linear), self.power
         amounts = mean ** (2 - p) / (self.dispersion * (2 - p))
         positive = -np.expm1(-amounts)
