@@ -65,9 +65,8 @@ def fit_multiscale(
     summary = summarise(effects)
     subsample = subsample_of(sample, domain)
     spacing_level, depth = choose_levels(subsample, domain)
-    form = Parametrisation(
-        depth, len(summary.years), random_walk=random_walk, steady=sample.all_stand_in
-    )
+    steady = bool(sample.is_stand_in.mean() > 0.5)
+    form = Parametrisation(depth, len(summary.years), random_walk=random_walk, steady=steady)
     unit = _unit(effects.removed_from(sample), summary)
     summary = with_sound_means(summary, unit, sample)
     point = _starting_point(form, summary)

@@ -57,7 +57,7 @@ class Tweedie(Family):
         return of_value - of_mean, (self.power - 1) * of_value + (2 - self.power) * of_mean
 
     def cdf(self, value: Floats, linear: Floats, size: Floats) -> Floats:
-        """The chance of zero is exact. A gamma law with the right two moments stands for the rest."""
+        """The chance of zero is exact. A gamma law with two right moments stands for the rest."""
         mean, p = size * np.exp(linear), self.power
         amounts = mean ** (2 - p) / (self.dispersion * (2 - p))
         positive = -np.expm1(-amounts)
