@@ -31,6 +31,8 @@ class ColumnNames(Facts):
     year: str | None = None
     site: str | None = None
     standard_error: str | None = None
+    exposure: str | None = None
+    trials: str | None = None
 
     @property
     def year_in_targets(self) -> str | None:
@@ -42,6 +44,12 @@ class ColumnNames(Facts):
         """Likewise for their errors: `standard_error` where the source has a column a year."""
         name = self.standard_error
         return STANDARD_ERROR if name and YEAR in name else name
+
+    @property
+    def size_in_targets(self) -> str | None:
+        """Likewise for their sizes: `exposure` or `trials` where the source has a column a year."""
+        role, name = ("trials", self.trials) if self.trials else ("exposure", self.exposure)
+        return role if name and YEAR in name else name
 
 
 class CovariateFacts(Facts):

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from stages.columns import FINGERPRINT, ORIGINAL_ERROR, REPLICATE, STANDARD_ERROR
+from stages.columns import FINGERPRINT, ORIGINAL_ERROR, REPLICATE, SIZE, STANDARD_ERROR
 from stages.contract import Attrs, Column, Context, Dataset, Stage
 from stages.gaps import SINCE, UNTIL
 from stages.ingest.source import Source
@@ -14,6 +14,7 @@ _Y = Column("y", "Second coordinate, as in the source", "coordinate")
 _ORIGINAL = Column("original", "The value before the transform")
 _CENSORED = Column("censored", "-1 if the true value is below this one, 1 if above, 0 if exact")
 _ORIGINAL_ERROR = Column(ORIGINAL_ERROR, "The row's own error before the transform, if given")
+_SIZE = Column(SIZE, "Under a family, the row's exposure or trials")
 _FINGERPRINT = Column(FINGERPRINT, "A hash of the row's full date and its other measurements")
 _FILE = Column("file", "The source file, relative to the catalog")
 _LINE = Column("line", "The row's line in a text file or sheet, or else its number, from 1")
@@ -25,13 +26,14 @@ POINTS = Dataset(
         _SITE,
         _X,
         _Y,
-        Column("value", "The value after the transform", "value"),
+        Column("value", "The value after the transform, or a rough link of its rate", "value"),
         _ORIGINAL,
         Column("east", "First planar coordinate of the site's first place: metres, or as x"),
         Column("north", "Second planar coordinate of that place: metres, or as y"),
         _CENSORED,
         Column(STANDARD_ERROR, "The row's own error after the transform, if given", "value"),
         _ORIGINAL_ERROR,
+        _SIZE,
         Column(
             REPLICATE, "From 0, numbers a site's equal values whose source rows differ otherwise"
         ),
@@ -52,7 +54,7 @@ REJECTED = Dataset(
 READINGS = Dataset(
     "readings",
     "Checked rows before the transform, kept so that no file is parsed twice",
-    (_SITE, _X, _Y, _ORIGINAL, _CENSORED, _ORIGINAL_ERROR, _FINGERPRINT, _FILE, _LINE),
+    (_SITE, _X, _Y, _ORIGINAL, _CENSORED, _ORIGINAL_ERROR, _SIZE, _FINGERPRINT, _FILE, _LINE),
 )
 
 

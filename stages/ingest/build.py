@@ -41,7 +41,7 @@ def build_points(source: Source, context: Context) -> Attrs:
     readings = gather_readings(source, files, system, before, context)
     require_sound_readings(readings, source, context)
     bulk = Bulk.of(readings.totals.blocks, system)
-    others = len(source.covariates) + len(source.error_columns)
+    others = len(source.covariates) + len(source.error_columns) + len(source.size_columns)
     batch_rows = task_rows(context, _ROW_BYTES + _COVARIATE_BYTES * others)
     spellings = {name: readings.totals.spellings(name) for name in readings.categorical}
     sites = Sites(readings)
@@ -138,7 +138,17 @@ class _Ingestion:
         others = (*source.covariates, source.censored_column, *source.error_columns)
         return SortJob(
             shares=[partial(_keyed_points, chunks, domain) for chunks in batches],
-            ties=("east", "north", "site", "original", "x", "y", *others, REPLICATE),
+            ties=(
+                "east",
+                "north",
+                "site",
+                "original",
+                "x",
+                "y",
+                *others,
+                *source.size_columns,
+                REPLICATE,
+            ),
             file=partial(self.context.destination("points").file, year=year),
             finish=partial(self.context.finish_year, "points", year),
         )

@@ -9,9 +9,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from stages.columns import FINGERPRINT, ORIGINAL_ERROR
+from stages.columns import FINGERPRINT, ORIGINAL_ERROR, SIZE
 from stages.ingest.bulk import count_blocks
 from stages.ingest.facts import MOST_NEGATIVES, FileFacts
+from stages.ingest.families import FamilyFacts, check_rows, reject_unsurveyed
+from stages.ingest.fingerprints import with_sizes
 from stages.ingest.mixtures import Mixture, place_hashes
 from stages.ingest.seasons import MonthCounts, count_months
 from stages.ingest.selection import Matches, is_outside, rows_where
@@ -65,19 +67,26 @@ class Rules:
         checker.broken += unwanted
         years, gaps = self._years(checker), checker.gaps(value := self.source.columns.value)
         checker.reject(gaps, f"{value} is missing", value)
-        columns = self._measurements(checker)
+        if size := self.source.columns.size:
+            gaps = gaps | reject_unsurveyed(checker, value, size)
+        columns, impossible = self._measurements(checker)
         measured = checker.passed.copy()
         for name in self.source.covariates:
             columns[name] = (
                 checker.categories(name) if name in self.categorical else checker.covariate(name)
             )
         columns[FINGERPRINT] = batch.cells[FINGERPRINT]
+        if self.source.columns.size:
+            columns[FINGERPRINT] = with_sizes(batch.cells[FINGERPRINT], columns[SIZE])
         columns |= {"file": pa.repeat(self.file, len(years)), "line": batch.lines}
         readings = pa.table(columns)
         readings = readings if checker.passed.all() else readings.filter(checker.passed)
         kept_years = years[checker.passed].astype(np.uint16)
         facts = _facts(checker, kept_years, gaps)
         facts.matches, facts.mixtures = matches, self._mixtures(checker, readings, kept_years)
+        if law := self.source.law:
+            values, sizes = (readings[name].to_numpy() for name in ("original", SIZE))
+            facts.family = impossible + FamilyFacts.of_usable(law, values, sizes)
         facts.negatives = _lowest_negatives(readings["original"].to_numpy())
         x, y, sides = (readings[n].to_numpy() for n in ("x", "y", self.source.censored_column))
         facts.blocks = count_blocks(x, y, self.system)
@@ -141,17 +150,22 @@ class Rules:
             years, read_months(dates.filter(checker.passed), mark, self.notation.dates)
         )
 
-    def _measurements(self, checker: RowChecker) -> dict[str, pa.Array | Floats]:
+    def _measurements(
+        self, checker: RowChecker
+    ) -> tuple[dict[str, pa.Array | Floats], FamilyFacts]:
         names, transform = self.source.columns, self.source.transformation
         x, y = self._position(checker)
         values, censored = checker.values(names.value)
+        sizes, impossible = {}, FamilyFacts()
+        if law := self.source.law:
+            sizes[SIZE], impossible = check_rows(checker, law, names, values, censored)
         reason = f"{names.value} is not {transform.requirement}, as {transform.name} needs"
         checker.reject(~transform.accepts(values), reason, names.value)
         columns = {"site": self._sites(checker, x, y), "x": x, "y": y, "original": values}
         columns[self.source.censored_column] = censored
         if names.standard_error:
             columns[ORIGINAL_ERROR] = self._standard_errors(checker, names.standard_error, values)
-        return columns
+        return columns | sizes, impossible
 
     def _position(self, checker: RowChecker) -> tuple[Floats, Floats]:
         names, units = self.source.columns, self.system.units

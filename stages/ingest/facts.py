@@ -9,6 +9,7 @@ from pydantic import Field
 from stages.contract import InputError
 from stages.facts.readings import ReadingFacts
 from stages.ingest.bulk import Block
+from stages.ingest.families import FamilyFacts
 from stages.ingest.mixtures import Mixture
 from stages.ingest.seasons import MonthCounts
 from stages.ingest.selection import Matches
@@ -67,6 +68,7 @@ class FileFacts:
     """For each column that may name units or species."""
     negatives: list[tuple[float, int]] = field(default_factory=list)
     """The few lowest values below zero, each with its rows. They may be codes for no data."""
+    family: FamilyFacts = field(default_factory=FamilyFacts)
 
     def count_categories(self, name: str, rows: Mapping[str, int]) -> None:
         self.categories.setdefault(name, Counter()).update(rows)
@@ -94,6 +96,7 @@ class FileFacts:
         self.reasons.update(later.reasons)
         self.judged += later.judged
         self.faults.update(later.faults)
+        self.family += later.family
         negatives = Counter(dict(self.negatives)) + Counter(dict(later.negatives))
         self.negatives = sorted(negatives.items())[:MOST_NEGATIVES]
         for name, matches in later.matches.items():

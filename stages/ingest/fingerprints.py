@@ -75,6 +75,12 @@ def with_fingerprints(table: TableFile, suffix: str, source: Source) -> TableFil
     return replace(table, pieces=tuple(pieces))
 
 
+def with_sizes(fingerprints: pa.ChunkedArray, sizes: NDArray[np.float64]) -> NDArray[np.int64]:
+    """Give fingerprints that also differ where the rows' exposures or trials do."""
+    hashes = _number_hashes(sizes) >> np.uint64(64 - LAYOUT_SHIFT)
+    return np.asarray(fingerprints.to_numpy() ^ hashes.view(np.int64))
+
+
 @dataclass(frozen=True)
 class _Fingerprinted:
     piece: Piece

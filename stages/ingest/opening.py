@@ -160,11 +160,11 @@ def _with_sites(table: TableFile, sites: TableFile, source: Source) -> TableFile
     """Take from the sites the coordinates, and any other column that the table lacks."""
     axes, site = (source.columns.x, source.columns.y), source.columns.site or ""
     key = (source.sites and source.sites.site) or site
-    error = source.columns.standard_error
+    beside_values = (source.columns.standard_error, source.columns.size)
     of_sites = [
         *source.covariates,
         *source.where,
-        *([error] if error and YEAR not in error else []),
+        *(name for name in beside_values if name and YEAR not in name),
     ]
     lacking = (name for name in of_sites if name not in table.columns)
     borrowed = list(dict.fromkeys([*axes, *lacking]))

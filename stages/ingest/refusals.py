@@ -5,6 +5,7 @@ from itertools import pairwise
 from stages import rejections
 from stages.contract import Context, InputError
 from stages.ingest.facts import FileFacts, YearFacts, all_reasons
+from stages.ingest.families import require_possible_rows, require_some_variation
 from stages.ingest.pooling import check_pooling
 from stages.ingest.readings import Readings
 from stages.ingest.selection import absent_values
@@ -12,13 +13,20 @@ from stages.ingest.source import Source
 from stages.parsing.gaps import gap_notices
 from stages.parsing.notation import are_comparable
 from stages.parsing.swaps import check_source
+from stages.readers.header import year_columns
 
 
 def require_sound_readings(readings: Readings, source: Source, context: Context) -> None:
     """Stop at what is surely wrong, and give notice of what may be."""
     for notice in absent_values(source.where, readings.totals.matches):
         context.notice(notice)
+    if law := source.law:
+        files = {name: rows.facts.family for name, rows in readings.files.items()}
+        require_possible_rows(files, law, source.columns)
     _require_few_faults(readings, source)
+    if law:
+        totals = readings.totals
+        require_some_variation(totals.family, totals.years.total(), source.columns.quantity)
     _require_one_unit(readings, source)
     _check_gaps(readings, context)
     for notice in check_pooling(readings.totals.mixtures, source):
@@ -52,12 +60,20 @@ def _require_one_unit(readings: Readings, source: Source) -> None:
     first_with: dict[str, dict[str, str]] = {}
     for file, rows in readings.files.items():
         for column, unit in rows.facts.units.items():
-            seen = first_with.setdefault(column if column in source.covariates else "", {})
+            seen = first_with.setdefault(_amount_in(column, source), {})
             here = seen.setdefault(
                 unit, f"{file} has {column} in '{unit}'".replace("''", "no unit")
             )
             if others := [seen[other] for other in seen if not are_comparable(unit, other)]:
                 raise InputError(f"{others[0]}, but {here}. Convert them to one unit.")
+
+
+def _amount_in(column: str, source: Source) -> str:
+    """Name what a column holds, alike for all columns that must share a unit."""
+    size = source.columns.size
+    if size and (column == size or year_columns([column], size)):
+        return size
+    return column if column in source.covariates else ""
 
 
 def _check_axes(readings: Readings, context: Context) -> None:

@@ -1,16 +1,20 @@
 """The `source:` block of the catalog."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import Field, FiniteFloat, field_validator, model_validator
 
+from haarcast.observation.families import FamilyName, family_named
 from haarcast.observation.transforms import Transform, TransformName, transform_named
-from stages.columns import LAST_YEAR, ORIGINAL_ERROR, STANDARD_ERROR, censored_column
+from stages.columns import LAST_YEAR, ORIGINAL_ERROR, SIZE, STANDARD_ERROR, censored_column
 from stages.contract import Settings
 from stages.readers.boundary import BoundaryFile
 from stages.readers.header import YEAR
 from stages.readers.map_covariates import CovariateFiles
 from stages.readers.reading import Reading, SiteFile
+
+if TYPE_CHECKING:
+    from haarcast.observation.families.base import Family
 
 UNCHOSEN = "<choose>"
 """What `haarcast init` writes for a column that it is unsure of."""
@@ -53,6 +57,17 @@ class Columns(Settings):
     standard_error: str | None = None
     """Each row's own measurement error, in the value's units. It may have `{year}` in its name if
     `value` does."""
+    exposure: str | None = None
+    """Under a `family`, the effort behind a count or an amount, such as the area swept. By default
+    1. It may have `{year}` in its name if `value` does."""
+    trials: str | None = None
+    """Under the `binomial` family, the number tested. By default 1, for presence and absence. It
+    may have `{year}` in its name if `value` does."""
+
+    @property
+    def size(self) -> str | None:
+        """The column of the exposure or the trials."""
+        return self.exposure or self.trials
 
     @property
     def by_role(self) -> dict[str, str]:
@@ -65,9 +80,9 @@ class Columns(Settings):
 
     @property
     def measured(self) -> dict[str, str]:
-        """The names of the value and of its error, by role. They share a unit."""
-        names = {"value": self.value, "standard_error": self.standard_error}
-        return {role: name for role, name in names.items() if name}
+        """The names of the value and of the numbers that go with each value, by role."""
+        roles = "value", "standard_error", "exposure", "trials"
+        return {role: name for role in roles if (name := getattr(self, role))}
 
     def in_year(self, digits: str) -> Self:
         """Name the columns that a wide table has for the year with these digits."""
@@ -99,15 +114,14 @@ class Columns(Settings):
         return self
 
     @model_validator(mode="after")
-    def _error_has_its_own_column(self) -> Self:
-        if self.standard_error is None:
-            return self
-        if self.standard_error in (self.x, self.y, self.value, self.year, self.site):
-            raise ValueError(
-                f"standard_error names '{self.standard_error}', which has another role"
-            )
-        if self.standard_error.count(YEAR) > self.is_wide:
-            raise ValueError(f"standard_error can hold {YEAR} only once, and only if value does")
+    def _errors_and_sizes_have_their_own_columns(self) -> Self:
+        for role, name in self.measured.items():
+            if role == "value":
+                continue
+            if name in (self.x, self.y, self.value, self.year, self.site):
+                raise ValueError(f"{role} names '{name}', which has another role")
+            if name.count(YEAR) > self.is_wide:
+                raise ValueError(f"{role} can hold {YEAR} only once, and only if value does")
         return self
 
     @model_validator(mode="after")
@@ -132,6 +146,9 @@ class Source(Reading):
     """Any system that PROJ knows. By default the files' own, or else plain planar numbers."""
     transform: TransformName = "none"
     """`log_return` is 100 times a site's yearly change in log value."""
+    family: FamilyName = "gaussian"
+    """The law of the values: `poisson` or `negative_binomial` for counts, `binomial` for positives
+    out of some trials, and `tweedie` for amounts with zeros. These four take no `transform`."""
     years: tuple[Year, Year] | None = None
     """The first and last year to keep, after the transform."""
     where: dict[str, Annotated[tuple[str, ...], Field(min_length=1)]] = Field(default_factory=dict)
@@ -148,7 +165,7 @@ class Source(Reading):
     map_covariates: CovariateFiles | None = Field(default=None, exclude=True)
     """The covariates on maps: a raster or table, or a block with one for each covariate."""
     missing: tuple[FiniteFloat | str, ...] = ()
-    """Numbers or words that mean no data in a coordinate, value, error or covariate."""
+    """Numbers or words that mean no data in a coordinate, value, error, size or covariate."""
     max_rejected: float = Field(default=0.2, ge=0, le=1)
     """The share of faulty rows beyond which the run stops."""
 
@@ -157,8 +174,17 @@ class Source(Reading):
         return (self.path,) if isinstance(self.path, str) else self.path
 
     @property
+    def law(self) -> "Family | None":
+        """The family that the key `family` names, or None for Gaussian values."""
+        return None if self.family == "gaussian" else family_named(self.family)
+
+    @property
     def transformation(self) -> Transform:
-        """The transform that the key `transform` names."""
+        """What lies between the source's units and the model's: a transform, or a family's link."""
+        if law := self.law:
+            from haarcast.observation.families.transform import FamilyLink
+
+            return FamilyLink(law)
         return transform_named(self.transform)
 
     @property
@@ -180,6 +206,11 @@ class Source(Reading):
     def error_columns(self) -> tuple[str, ...]:
         """The columns of `points` that hold the rows' own errors, if the source states any."""
         return (STANDARD_ERROR, ORIGINAL_ERROR) if self.columns.standard_error else ()
+
+    @property
+    def size_columns(self) -> tuple[str, ...]:
+        """The column of `points` that holds the exposure or trials, if there is a family."""
+        return (SIZE,) if self.law else ()
 
     @property
     def years_read(self) -> tuple[int, int]:
@@ -249,6 +280,29 @@ class Source(Reading):
             raise ValueError(
                 f"'{shared.pop()}' names both a coordinate in sites and a column of the rows. "
                 "Give one of the files a header that sets them apart"
+            )
+        return self
+
+    @model_validator(mode="after")
+    def _family_suits_the_other_keys(self) -> Self:
+        law, columns = self.law, self.columns
+        for role in sorted({"exposure", "trials"} & columns.measured.keys()):
+            if law is None:
+                choice = "binomial" if role == "trials" else "poisson, negative_binomial or tweedie"
+                raise ValueError(f"columns.{role} needs a family, so set family to {choice}")
+            if role != law.size_role:
+                raise ValueError(
+                    f"the {law.name} family takes columns.{law.size_role}, not columns.{role}"
+                )
+        if law and self.transform != "none":
+            raise ValueError(
+                f"the {law.name} family has its own {law.link_name} link, and takes the values as "
+                f"they are. Remove `transform: {self.transform}`, or remove family"
+            )
+        if law and columns.standard_error:
+            raise ValueError(
+                f"the {law.name} family works out each row's error itself. Remove "
+                "columns.standard_error, or remove family"
             )
         return self
 

@@ -23,7 +23,7 @@ from haarcast.observation.returns import (
     return_bounds,
     return_errors,
 )
-from stages.columns import ORIGINAL_ERROR, REPLICATE, STANDARD_ERROR
+from stages.columns import ORIGINAL_ERROR, REPLICATE, SIZE, STANDARD_ERROR
 from stages.contract import Context, InputError
 from stages.gaps import SINCE, UNTIL
 from stages.ingest.bulk import Bulk
@@ -167,11 +167,17 @@ class Transformer:
     def _levels(self, share: _Share, stem: Path) -> YearRows:
         done = YearRows()
         for number, rows in enumerate(self._with_replicates(share.rows)):
-            columns = {"value": self.source.transformation.level(rows["original"].to_numpy())}
+            columns = {"value": self._values(rows)}
             if self.source.error_columns:
                 columns[STANDARD_ERROR] = self._level_errors(rows)
             done.add(self._sift(share.year, rows, columns, {}, Path(f"{stem}-{number}")))
         return done
+
+    def _values(self, rows: pa.Table) -> Floats:
+        original = rows["original"].to_numpy()
+        if law := self.source.law:
+            return law.rough_linear(original, rows[SIZE].to_numpy())
+        return self.source.transformation.level(original)
 
     def _with_replicates(self, chunks: Sequence[Chunk]) -> Iterator[pa.Table]:
         """Give a year's rows in batches, each row with its number among its replicates."""
@@ -295,7 +301,11 @@ class Transformer:
             covariates[name] = respelled_categories(rows[name], by_key)
         columns = {"site": rows["site"], "x": x, "y": y, "value": rows["value"]}
         columns |= {"original": rows["original"], "east": east, "north": north}
-        others = (self.source.censored_column, *self.source.error_columns)
+        others = (
+            self.source.censored_column,
+            *self.source.error_columns,
+            *self.source.size_columns,
+        )
         years = (SINCE, UNTIL) if self.source.transformation.is_change else ()
         columns |= {name: rows[name] for name in (*others, REPLICATE, *years)} | covariates
         facts = YearFacts(len(rows), extent=extent_of(east, north), source_extent=extent_of(x, y))

@@ -72,6 +72,15 @@ class RowChecker:
         self.reject(errors < 0, f"{name} is negative", name)
         return errors
 
+    def sizes(self, name: str, optional: bool = False) -> Floats:
+        """Read the rows' exposures or trials. If they are `optional`, a missing one counts as 1."""
+        parsed = self._amounts(name)
+        sizes = (
+            self._optional_numbers(name, parsed, 1.0) if optional else self._numbers(name, parsed)
+        )
+        self.reject(sizes > LARGEST, f"{name} is too large to compute with", name)
+        return sizes
+
     def position(self, x_name: str, y_name: str, units: str) -> tuple[Floats, Floats]:
         """`units` are those of the coordinate system, and empty if there is none."""
         x, y = self.coordinates(x_name, y_name, units)
@@ -120,9 +129,9 @@ class RowChecker:
         self.reject(np.isnan(parsed.numbers), f"{name} is not a finite number", name)
         return parsed.numbers
 
-    def _optional_numbers(self, name: str, parsed: Parsed) -> Floats:
-        """Check the cells that are not missing, and give 0 for those that are."""
-        numbers = np.where(parsed.missing, 0.0, parsed.numbers)
+    def _optional_numbers(self, name: str, parsed: Parsed, default: float = 0.0) -> Floats:
+        """Check the cells that are not missing, and give the default for those that are."""
+        numbers = np.where(parsed.missing, default, parsed.numbers)
         faults = {fault: rows & ~parsed.missing for fault, rows in parsed.faults.items()}
         none = np.zeros(len(numbers), bool)
         return self._numbers(name, replace(parsed, numbers=numbers, missing=none, faults=faults))

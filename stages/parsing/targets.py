@@ -12,7 +12,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from haarcast.observation.families.base import Family
+from haarcast.observation.families.transform import FamilyLink
 from haarcast.quadtree.domain import Domain
+from stages.columns import SIZE
 from stages.contract import Context, Destination, InputError
 from stages.facts.source import CovariateFacts, SourceDescription
 from stages.parsing.cells import as_labels, category_key, respelled_categories
@@ -91,8 +94,9 @@ def stage_targets(
 
     The copy has the file's own columns less the year, and adds `target_row` (from 0), `_year`
     (null where the target has none), `_east` and `_north`. If the source states errors, it also
-    adds `TARGET_ERROR`, which is 0 where the target has none. A missing covariate becomes null.
-    A file `for_maps` may also lack covariates, and have categories that the source has not.
+    adds `TARGET_ERROR`, which is 0 where the target has none. Under a family it adds `SIZE`,
+    which is 1 where the target has none. A missing covariate becomes null. A file `for_maps` gets
+    no sizes. It may lack covariates, and have categories that the source has not.
     """
     scratch = Path(tempfile.mkdtemp(prefix="targets-", dir=context.scratch))
     scratch.chmod(context.scratch.stat().st_mode)  # Workers may run as another user.
@@ -155,18 +159,24 @@ def _open(
     needed = axes + [each.name for each in source.covariates]
     numbers = axes + [each.name for each in source.covariates if not each.is_categorical]
     error = source.columns.error_in_targets
-    optional = filter(None, [source.columns.year_in_targets, source.columns.site, error])
+    size = None if for_maps else source.columns.size_in_targets
+    optional = filter(None, [source.columns.year_in_targets, source.columns.site, error, size])
     path, name = one_table(path, display_name(path, context.folder), file, scratch)
     table = open_table(path, name, batch_bytes(context), file, numbers)
-    if error and matching(table.columns, error):  # Its decimal mark is needed too.
-        table = open_table(path, name, batch_bytes(context), file, [*numbers, error])
+    if own := [each for each in (error, size) if each and matching(table.columns, each)]:
+        # Their decimal mark is needed too.
+        table = open_table(path, name, batch_bytes(context), file, [*numbers, *own])
     table = placed(table.respelled([*needed, *optional]), (axes[0], axes[1]), source.crs)
     remedy = f"{'Tables of covariates' if for_maps else 'Targets'} use the source's column names."
     table.require([*(axes if for_maps else needed), *table.columns], remedy)
-    for name in (*_ADDED, TARGET_ERROR) if error else _ADDED:
+    for name in [*_ADDED, *[TARGET_ERROR] * bool(error), *[SIZE] * bool(_family(source))]:
         if name in table.columns:
             raise InputError(f"{table.name}: the column name '{name}' is reserved. Rename it.")
     return table
+
+
+def _family(source: SourceDescription) -> Family | None:
+    return source.transform.family if isinstance(source.transform, FamilyLink) else None
 
 
 @dataclass(frozen=True)
@@ -241,7 +251,21 @@ class _TargetChecker:
         columns |= self._positions(checker, x, y)
         if error := self.source.columns.error_in_targets:
             columns[TARGET_ERROR] = self._standard_errors(checker, error)
+        if (family := _family(self.source)) and not self.for_maps:
+            columns[SIZE] = self._sizes(checker, family)
         return pa.table(columns)
+
+    def _sizes(self, checker: RowChecker, family: Family) -> Floats:
+        name = self.source.columns.size_in_targets
+        if name is None or name not in self.columns:
+            return np.ones(len(checker.passed))
+        own = RowChecker(replace(checker.cells, missing_codes=self.source.missing), self.file)
+        sizes = own.sizes(name, optional=True)
+        for fault, rows in family.faults(np.zeros(len(sizes)), sizes).items():
+            own.reject(rows, fault, name)
+        own.reject(sizes == 0, f"{name} is zero, so there is nothing to predict", name)
+        checker.broken += own.broken
+        return sizes
 
     def _standard_errors(self, checker: RowChecker, name: str) -> Floats:
         if name not in self.columns:

@@ -1,0 +1,108 @@
+"""The rules for counts, shares and amounts with zeros: for each row, and for the whole source."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from haarcast.observation.families.base import Family
+from stages.contract import InputError
+from stages.ingest.source import Columns
+from stages.parsing.cells import Floats, Mask, Sides, quoted
+from stages.parsing.rows import RowChecker
+
+_A_LIMIT = "the value is a detection limit"
+
+
+@dataclass(frozen=True)
+class FamilyFacts:
+    """What a family makes of some rows. The facts of a file's parts add up in any order."""
+
+    impossible: int = 0
+    """The rows that the family cannot have."""
+    first: tuple[int, str] | None = None
+    """The line of the first of them, and what is wrong there."""
+    above_least: int = 0
+    """The usable rows whose value is not zero."""
+    below_most: int = 0
+    """The usable rows whose value could have been higher."""
+
+    def __add__(self, other: "FamilyFacts") -> "FamilyFacts":
+        return FamilyFacts(
+            self.impossible + other.impossible,
+            min(filter(None, (self.first, other.first)), default=None),
+            self.above_least + other.above_least,
+            self.below_most + other.below_most,
+        )
+
+    @classmethod
+    def of_usable(cls, family: Family, values: Floats, sizes: Floats) -> "FamilyFacts":
+        sides = family.sides(values, sizes)
+        return cls(above_least=int((sides >= 0).sum()), below_most=int((sides <= 0).sum()))
+
+
+def reject_unsurveyed(checker: RowChecker, value: str, size: str) -> Mask:
+    """Reject the rows that found nothing with no effort, and tell which they are.
+
+    They are no faults, and like rows without a value they say nothing.
+    """
+    sizes, (values, limits) = checker.cells.amounts(size), checker.cells.values(value)
+    rows = (sizes.numbers == 0) & (values.numbers == 0) & (limits == 0)
+    checker.reject(rows, f"{size} is zero, so the row says nothing", size)
+    return np.asarray(rows)
+
+
+def check_rows(
+    checker: RowChecker, family: Family, names: Columns, values: Floats, censored: Sides
+) -> tuple[Floats, FamilyFacts]:
+    """Read the rows' sizes, and note the rows that are impossible under the family.
+
+    Those do not stop the run here, because a file's numbers may yet be read in another notation.
+    """
+    sizes = checker.sizes(names.size) if names.size else np.ones(len(values))
+    facts = FamilyFacts()
+    for fault, rows in ({_A_LIMIT: censored != 0} | family.faults(values, sizes)).items():
+        if (at := np.flatnonzero(rows & checker.passed)).size:
+            cells = " and ".join(
+                f"{name} is '{quoted(checker.batch.cells[name].take(at[:1]))[0]}'"
+                for name in names.measured.values()
+            )
+            facts += FamilyFacts(len(at), (int(checker.batch.lines[at[0]]), f"{fault} ({cells})"))
+            checker.reject(rows, fault, names.value)
+    return sizes, facts
+
+
+def require_possible_rows(files: Mapping[str, FamilyFacts], family: Family, names: Columns) -> None:
+    """Stop at an impossible row. Such rows are seldom a fair sample, so none is just left out."""
+    total = sum(facts.impossible for facts in files.values())
+    for name, facts in files.items():
+        if facts.first:
+            line, fault = facts.first
+            others = f" {total:,} rows are impossible in all." * (total > 1)
+            raise InputError(
+                f"{name}, line {line}: {fault}, which the {family.name} family cannot have."
+                f"{others} {_remedy(fault, family, names)}"
+            )
+
+
+def _remedy(fault: str, family: Family, names: Columns) -> str:
+    if fault.startswith(_A_LIMIT):
+        return "Write the value itself, such as 0. Limits need a source without a family."
+    if "negative" in fault:
+        return "Correct it, or list it under source.missing if it is a code for no data."
+    if family.size_role == "trials":
+        column = "source.columns.trials the number tested"
+        return f"Make source.columns.value the number of positives, and {column}."
+    if "whole" in fault:
+        return "Correct it. For weights or densities, set source.family to tweedie."
+    return f"Correct it, or empty its {names.size} to leave the row out."
+
+
+def require_some_variation(facts: FamilyFacts, rows: int, quantity: str) -> None:
+    """Stop if every value is the least or the most that it can be, as no finite rate then fits."""
+    if rows and not (facts.above_least and facts.below_most):
+        what = "equals the trials" if facts.above_least else "is zero"
+        raise InputError(
+            f"{quantity} {what} in all {rows:,} usable rows, so there is no rate to estimate or "
+            "map. Check source.columns, and any source.where, source.years or source.bounds."
+        )
