@@ -10,14 +10,7 @@ import pyarrow.compute as pc
 from haarcast.arrays import Ints, Places
 from haarcast.observations import as_places, distinct
 from haarcast.quadtree.tiles import EVERYWHERE, Box
-from stages.columns import (
-    ORIGINAL_ERROR,
-    REPLICATE,
-    STAND_IN,
-    STAND_IN_ERROR,
-    STANDARD_ERROR,
-    censored_in,
-)
+from stages.columns import ORIGINAL_ERROR, STANDARD_ERROR, censored_in
 from stages.contract import Destination
 from stages.parsing.targets import TARGET_ERROR
 from stages.storage import SpatialIndex
@@ -106,8 +99,8 @@ class PlaceRequest:
     def _as_targets(self, table: pa.Table) -> pa.Table:
         if not self.index.yearly:
             return table
-        unused = censored_in(table.column_names), REPLICATE, STAND_IN, STAND_IN_ERROR
-        table = table.drop_columns([name for name in unused if name in table.column_names])
+        working = {name for name in table.column_names if name.startswith("_")}
+        table = table.drop_columns([*working | {censored_in(table.column_names)}])
         table = table.rename_columns({"east": "_east", "north": "_north", "year": "_year"})
         table = table.rename_columns({"value": "_value", "original": "_original"})
         if self.has_errors:

@@ -61,7 +61,7 @@ def build_screened(
     findings.add(later)
     if Fault.STRAY_YEAR not in left_out:
         files += mistimed
-    source = write_points(files, findings, left_out, through, context)
+    source, of_replaced = write_points(files, findings, left_out, through, context)
     lister = SuspectLister(
         readings.files, sorted(ReadingFacts.of(readings).hashes), transform, left_out
     )
@@ -72,7 +72,7 @@ def build_screened(
     summary = _summarise_suspects(context.destination("suspects"), context)
     if Fault.STRAY_PLACE in left_out and (stray_years or findings.counts[Fault.STRAY_PLACE]):
         source = source.model_copy(update=_extents(context.destination("screened")))
-    return {"screened": source.as_attrs(), "replaced": {}, "suspects": summary.as_attrs()}
+    return {"screened": source.as_attrs(), "replaced": of_replaced, "suspects": summary.as_attrs()}
 
 
 def _stray_years(through: int | None, context: Context) -> list[int]:

@@ -23,6 +23,8 @@ from stages.storage import open_parquet, write_table
 from stages.tasks import key_of, run_tasks
 
 _NAMES = "screened", "replaced"
+_FITTED_TO = "fitted_to"
+"""In the attrs of `replaced`, the key of the years that any family's parameters come from."""
 
 Writer = Callable[[Path, Path], None]
 """Writes one file's shares of `screened` and `replaced`, but not an empty share."""
@@ -68,10 +70,11 @@ def write_points(
     left_out: frozenset[int],
     through: int | None,
     context: Context,
-) -> SourceDescription:
+) -> tuple[SourceDescription, dict[str, str]]:
     """Write the stale years. `files` are those of `points`, as the findings number them.
 
-    Returns the description of the source, with any family's parameters fitted.
+    Returns the description of the source, with any family's parameters fitted, and the attrs of
+    `replaced`.
     """
     source, numbers = SourceDescription.of(context.inputs["points"]), dict[int, list[int]]()
     for number, file in enumerate(files):
@@ -87,15 +90,20 @@ def write_points(
     writers: list[Writer] = [
         partial(editor.write, file.path, findings.chunks.get(n, [])) for n, file in enumerate(files)
     ]
+    attrs = {}
     if source.has_limits or source.transform.has_stand_ins:
         behind = years_behind(list(keys), through)
         settled = behind[min(keys)]
-        keys = {y: key_of([keys[t] for t in (*settled, *behind[y])]) for y in keys}
-        stale = _stale_years(keys, context)
-        wanted = {year: behind[year] for year in stale}
-        if not (refit := min(keys) in stale):  # The years that set the parameters are as before.
-            before = SourceDescription.of(context.previous["screened"]).transform
+        # Two families may have the same points, and differ only in the description.
+        described = source.model_dump(mode="json", exclude={"extent", "source_extent"})
+        keys = {y: key_of([keys[t] for t in (*settled, *behind[y])], described) for y in keys}
+        stale, attrs = _stale_years(keys, context), {_FITTED_TO: keys[settled[0]]}
+        # Years may also come from a killed run, which left no parameters.
+        last = context.previous
+        if not (refit := settled[0] in stale or not last or last["replaced"].attrs != attrs):
+            before = SourceDescription.of(last["screened"]).transform
             source = source.model_copy(update={"transform": before})
+        wanted = {year: behind[year] for year in sorted({*stale, *settled[:refit]})}
         writers, source = _adding_stand_ins(writers, files, wanted, source, context, refit=refit)
     else:
         stale = _stale_years(keys, context)
@@ -109,7 +117,7 @@ def write_points(
         ]
         tasks += [context.finish_year(name, year, own) for name in _NAMES]
     context.compute("write points", tasks)
-    return source
+    return source, attrs
 
 
 def _stale_years(keys: Mapping[int, str], context: Context) -> list[int]:

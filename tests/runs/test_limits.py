@@ -39,3 +39,10 @@ def test_tiles_find_nearly_the_same_stand_ins(tmp_path, monkeypatch):
     gaps = ((tiled["_stand_in"] - whole["_stand_in"]) / whole["_stand_in_error"]).dropna()
     assert len(gaps) == (whole.censored != 0).sum()
     assert 0 < np.abs(gaps).mean() < 0.05
+
+
+def test_a_lost_file_of_stand_ins_comes_back_the_same(tmp_path):
+    project = Project(tmp_path, with_limits(prices(60, 3)), transform="log").run("screen")
+    before = project.read("screened")
+    project.files("screened")[-1].unlink()
+    pd.testing.assert_frame_equal(project.run("screen").read("screened"), before)

@@ -21,3 +21,4 @@ def test_the_index_and_the_forecasts_keep_the_change_across_a_lost_year(tmp_path
     last = (np.log(ahead.original_median) - ahead["mean"] / 100 - logs[2016]).dropna()
     assert len(last) > 30
     assert last.abs().max() < 1e-6
+    assert not [name for name in ahead if name.startswith("_")]
