@@ -9,7 +9,8 @@ from dask.delayed import delayed
 
 from haarcast.evaluation.holdouts import site_keys
 from haarcast.evaluation.scores import Scores, score
-from haarcast.observations import Observations
+from haarcast.observations import Observations, YearlySummary
+from haarcast.sampling import needs_sampling
 from stages.columns import censored_in
 from stages.contract import Attrs, Context
 from stages.facts.scores import SampleFacts, SchemeFacts, ScoreFacts
@@ -40,7 +41,7 @@ def build_scores(settings: ValidateSettings, context: Context) -> Attrs:
     order = ["year", "site", *observation_columns(fitted.covariates, points.column_names)]
     points = points.sort_by([(key, "ascending") for key in order])
     data, site = as_observations(points, fitted.covariates), site_keys(points["site"].to_numpy())
-    facts = _describe_sample(len(data), sum(fitted.method.summary.counts), context)
+    facts = _describe_sample(len(data), fitted.method.summary, context)
     if reason := _nothing_to_score(data):
         context.notice(f"Skipped: {reason}.")
         return _as_attrs(facts, reason, {})
@@ -68,10 +69,12 @@ def _exact_only(scheme: Scheme, points: pa.Table) -> Scheme:
     return replace(scheme, splits=[split for split in splits if split.test.any()])
 
 
-def _describe_sample(used: int, total: int, context: Context) -> SampleFacts:
-    if used < total:
+def _describe_sample(used: int, summary: YearlySummary, context: Context) -> SampleFacts:
+    """A change across a gap is scored once, so fewer rows alone do not make a sample."""
+    by_year, total = dict(zip(summary.years, summary.counts, strict=True)), sum(summary.counts)
+    if sampled := used < total and needs_sampling(by_year):
         context.notice(f"Scores come from a sample of {used:,} of the {total:,} rows, in patches.")
-    return SampleFacts(sampled=used < total, rows_used=used, rows_in_all=total)
+    return SampleFacts(sampled=sampled, rows_used=used, rows_in_all=total)
 
 
 def _nothing_to_score(data: Observations) -> str | None:
