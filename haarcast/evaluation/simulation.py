@@ -1,10 +1,11 @@
-"""A simulated panel of prices, made in chunks so that it can be of any size.
+"""Simulated panels of prices and simulated surveys, made in chunks so that they can be of any size.
 
 Prices move with a yearly mean, smooth fields at several scales that persist from year to year,
-and noise at each site. Sites cluster in towns, and some enter and leave.
+and noise at each site. Sites cluster in towns, and some enter and leave. A survey's rates move
+likewise, but by far more, and its values are drawn from a family's law.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -31,8 +32,7 @@ class PanelChunk:
 def simulate_panel(sites: int, years: int, seed: int) -> Iterator[PanelChunk]:
     """Chunks in order of year. The same arguments give the same panel."""
     rng = np.random.default_rng([seed, 0])
-    towns = np.c_[rng.uniform(0.15, 0.85, (_TOWNS, 2)), rng.uniform(0.02, 0.08, _TOWNS)]
-    octaves = 0.7 ** np.arange(max(int(np.log2(sites) / 2), 3))[:, None, None]
+    towns, octaves = _towns(rng), _octaves(sites)
     shape = (len(octaves), _KNOTS, _KNOTS)
     fields, growth = 0.35 * octaves * rng.standard_normal(shape), rng.standard_normal(shape)
     level, drift = np.log(200_000.0), 0.01
@@ -41,13 +41,100 @@ def simulate_panel(sites: int, years: int, seed: int) -> Iterator[PanelChunk]:
             ids = np.arange(first, min(first + _CHUNK_SITES, sites))
             u, v, present, own = _sites(np.random.default_rng([seed, 1, first]), ids, towns, period)
             price = np.exp(level + _interpolate(fields, u, v) + own).round(1)
-            lon, lat = (10.0 + 0.9 * u).round(7), (50.0 + 0.55 * v).round(7)
+            lon, lat = _degrees(u, v)
             yield PanelChunk(
                 _FIRST_YEAR + period, ids[present], lon[present], lat[present], price[present]
             )
         growth = 0.75 * growth + np.sqrt(1 - 0.75**2) * rng.standard_normal(shape)
         drift = 0.01 + 0.7 * (drift - 0.01) + 0.006 * rng.standard_normal()
         fields, level = fields + 0.02 * octaves * growth, level + drift
+
+
+@dataclass(frozen=True)
+class SurveyChunk:
+    year: int
+    site: Ints
+    lon: Floats
+    lat: Floats
+    value: Ints | Floats
+    size: Ints | Floats
+    """The exposure or the trials."""
+    rate: Floats
+    """The true mean of the value, for a size of 1."""
+
+
+_Drawn = tuple[Ints | Floats, Ints | Floats, Floats]
+"""The values, sizes and rates of a chunk."""
+
+
+def simulate_survey(sites: int, years: int, seed: int, family: str) -> Iterator[SurveyChunk]:
+    """Give the chunks of a survey in order of year. The same arguments give the same survey."""
+    rng = np.random.default_rng([seed, 0])
+    towns, octaves = _towns(rng), _octaves(sites)
+    lasting, yearly = rng.standard_normal((2, len(octaves), _KNOTS, _KNOTS))
+    level = 0.0
+    for period in range(years):
+        fields = octaves * (0.8 * lasting + 0.35 * yearly)
+        for first in range(0, sites, _CHUNK_SITES):
+            ids = np.arange(first, min(first + _CHUNK_SITES, sites))
+            u, v, present, own = _sites(np.random.default_rng([seed, 1, first]), ids, towns, period)
+            u, v = u[present], v[present]
+            latent = level + _interpolate(fields, u, v) + own[present]
+            drawn = _DRAWS[family](np.random.default_rng([seed, 2, first, period]), latent)
+            lon, lat = _degrees(u, v)
+            yield SurveyChunk(_FIRST_YEAR + period, ids[present], lon, lat, *drawn)
+        yearly = 0.6 * yearly + 0.8 * rng.standard_normal(yearly.shape)
+        level = 0.7 * level + 0.2 * rng.standard_normal()
+
+
+def _exposures(rng: np.random.Generator, count: int) -> Floats:
+    return rng.uniform(0.5, 2.0, count).round(2)
+
+
+def _poisson(rng: np.random.Generator, latent: Floats) -> _Drawn:
+    size, rate = _exposures(rng, len(latent)), np.exp(latent)
+    return rng.poisson(size * rate), size, rate
+
+
+def _negative_binomial(rng: np.random.Generator, latent: Floats) -> _Drawn:
+    """Draw with a dispersion of 0.5."""
+    size, rate = _exposures(rng, len(latent)), 3 * np.exp(latent)
+    return rng.poisson(size * rate * rng.gamma(2.0, 0.5, len(size))), size, rate
+
+
+def _binomial(rng: np.random.Generator, latent: Floats) -> _Drawn:
+    size, rate = rng.integers(5, 41, len(latent)), 1 / (1 + np.exp(1.5 - latent))
+    return rng.binomial(size, rate), size, rate
+
+
+def _tweedie(rng: np.random.Generator, latent: Floats) -> _Drawn:
+    """Draw with a power of 1.5 and a dispersion of 8, so that each amount is exponential."""
+    size, rate = _exposures(rng, len(latent)), 15 * np.exp(latent)
+    root = np.sqrt(size * rate)
+    return rng.gamma(rng.poisson(root / 4), 4 * root).round(3), size, rate
+
+
+_DRAWS: dict[str, Callable[[np.random.Generator, Floats], _Drawn]] = {
+    "poisson": _poisson,
+    "negative_binomial": _negative_binomial,
+    "binomial": _binomial,
+    "tweedie": _tweedie,
+}
+
+
+def _towns(rng: np.random.Generator) -> Floats:
+    """Give each town's centre in the unit square, and its radius."""
+    centres = rng.uniform(0.15, 0.85, (_TOWNS, 2))
+    return np.column_stack([centres, rng.uniform(0.02, 0.08, _TOWNS)])
+
+
+def _octaves(sites: int) -> Floats:
+    """Give the weight of each scale, down to about the distance between sites."""
+    return np.asarray(0.7 ** np.arange(max(int(np.log2(sites) / 2), 3)))[:, None, None]
+
+
+def _degrees(u: Floats, v: Floats) -> tuple[Floats, Floats]:
+    return (10.0 + 0.9 * u).round(7), (50.0 + 0.55 * v).round(7)
 
 
 def _sites(

@@ -20,6 +20,7 @@ from pipeline.execution.staleness import find_reasons, select
 from pipeline.exits import Status, diagnose, fail, short_errors, stop_on_signals
 from pipeline.reporter import compiling_reported, say
 from pipeline.store import Store
+from stages.contract import InputError
 from stages.readers.paths import require_local
 
 DEFAULT_CATALOG = Path("catalog.yaml")
@@ -228,6 +229,13 @@ def write_example(
     sites: Annotated[int, typer.Option(min=1, metavar="N", help="Number of sites.")] = 600,
     years: Annotated[int, typer.Option(min=1, metavar="N", help="Number of years.")] = 8,
     seed: Annotated[int, typer.Option(min=0, metavar="N", help="The random seed.")] = 0,
+    family: Annotated[
+        str,
+        typer.Option(
+            metavar="NAME",
+            help="For a survey in place of prices: poisson, negative_binomial, binomial, tweedie.",
+        ),
+    ] = "gaussian",
     messy: Annotated[
         bool,
         typer.Option(
@@ -235,17 +243,19 @@ def write_example(
         ),
     ] = False,
 ) -> None:
-    """Write a simulated panel of prices, with its catalog. No file is overwritten."""
+    """Write a simulated panel of prices or a survey, with its catalog. No file is overwritten."""
     from pipeline.cli.simulate import CATALOG_NAME, write_panel
 
     require_local(folder)
+    if messy and family != "gaussian":
+        raise InputError("--messy writes prices, so it takes no --family. Leave one of them out.")
     if messy:
         from pipeline.cli.messy import WORKBOOK, write_messy
 
         rows = write_messy(folder, sites, years, seed)
         say(f"Wrote {rows:,} simulated rows. Next, in {folder}: haarcast init {WORKBOOK}")
         return
-    rows = write_panel(folder, sites, years, seed)
+    rows = write_panel(folder, sites, years, seed, family)
     say(f"Wrote {rows:,} simulated rows. Next: haarcast run --catalog {folder / CATALOG_NAME}")
 
 

@@ -1,13 +1,16 @@
+import numpy as np
 import pandas as pd
 import pytest
 import yaml
 from typer.testing import CliRunner
 
+from haarcast.evaluation.simulation import simulate_survey
 from pipeline.cli import app, simulate
+from stages.ingest.source import Source
 
 
-def run(folder, years=3, seed=0):
-    options = ["--sites", "50", "--years", str(years), "--seed", str(seed)]
+def run(folder, years=3, seed=0, family="gaussian"):
+    options = ["--sites", "50", "--years", str(years), "--seed", str(seed), "--family", family]
     return CliRunner().invoke(app, ["simulate", str(folder), *options], catch_exceptions=False)
 
 
@@ -48,3 +51,32 @@ def test_files_in_the_way_are_never_overwritten(tmp_path, name):
     result = run(tmp_path)
     assert (result.exit_code, name in result.stderr) == (2, True)
     assert contents(tmp_path) == {name: b"mine"}
+
+
+@pytest.mark.parametrize(
+    ("family", "variance"),
+    [
+        ("poisson", lambda mean, size: mean),
+        ("negative_binomial", lambda mean, size: mean + 0.5 * mean**2),
+        ("binomial", lambda mean, size: mean * (1 - mean / size)),
+        ("tweedie", lambda mean, size: 8 * mean**1.5),
+    ],
+)
+def test_a_survey_follows_its_family_and_suits_its_catalog(tmp_path, family, variance):
+    (rows,) = simulate_survey(40_000, 1, 0, family)
+    mean = rows.size * rows.rate
+    residuals = (rows.value - mean) / np.sqrt(variance(mean, rows.size))
+    assert (residuals.mean(), residuals.std()) == pytest.approx((0, 1), abs=0.03)
+
+    assert run(tmp_path, family=family).exit_code == 0
+    source = Source.model_validate(
+        yaml.safe_load((tmp_path / "catalog.yaml").read_text())["source"]
+    )
+    first, *others = tmp_path.glob(source.path)
+    assert (source.family, len(others)) == (family, 2)
+    assert set(pd.read_csv(first).columns) == set(source.column_names)
+
+
+def test_an_unknown_family_gets_the_nearest_name(tmp_path):
+    result = run(tmp_path, family="poison")
+    assert (result.exit_code, "poisson" in result.stderr) == (2, True)
