@@ -57,14 +57,33 @@ class Transform(ABC):
         """Take any parameters from some evidence that has been fitted."""
         return self
 
-    def chance_above(self, threshold: float, level: Floats, sd: Floats, law: ErrorLaw) -> Floats:
-        """Give the chance that a new measurement exceeds a threshold in the source's units.
+    def columns(
+        self,
+        prediction: Prediction,
+        law: ErrorLaw,
+        coverage: float,
+        *,
+        threshold: float | None = None,
+        size: Floats | float = 1.0,
+        level: tuple[Floats, Floats] | None = None,
+    ) -> dict[str, Floats]:
+        """Turn a prediction of any shape into the columns that users get.
 
-        `level` and `sd` are as for `original_figures`. The threshold must pass `accepts`.
+        `threshold` is in the source's units, and must pass `accepts`. `size` is the exposure or
+        the trials, which only a family uses. Under `is_change`, figures in the source's units need
+        `level`: the mean and sd of the level that the changes lead to.
         """
         import numpy as np
 
-        return law.chance_above(self.level(np.array([threshold])), level, sd)
+        figures = prediction.describe(law.reach(coverage))
+        level = level if self.is_change else (prediction.mean, figures["sd"])
+        if level is not None:
+            original = self.original_figures(*level, law, coverage)
+            figures |= {f"original_{name}": each for name, each in original.items()}
+        if threshold is not None:
+            mean, sd = level or (np.full(prediction.mean.shape, np.nan), figures["sd"])
+            figures["chance_above"] = law.chance_above(self.level(np.array([threshold])), mean, sd)
+        return figures
 
     @abstractmethod
     def units(self, quantity: str) -> str:

@@ -15,6 +15,7 @@ from haarcast.observation.transforms import Transform
 from haarcast.prediction import Prediction
 from haarcast.quadtree.tiles import Box, Tile
 from haarcast.trend.covariates import design_matrix
+from stages.columns import SIZE
 from stages.models.kriging import WindowKriging
 from stages.parsing.targets import TARGET_ERROR
 from stages.prediction.base_prices import BasePrices
@@ -93,18 +94,16 @@ class Job:
             errors = np.zeros(own.mean.shape)
             errors[:, -1] = self._own_errors(request, targets, level)
             own = variance.with_own_errors(own, errors**2)
-        law = method.error_law
-        figures = own.select(slice(None), -1).describe(law.reach(output.coverage))
-        sd = total_sd(own.surface_variance, own.noise_variance) if compounds else figures["sd"]
-        if output.transform.is_change and not compounds:  # Returns need a price to start from.
-            level = np.full(len(level), np.nan)
-        else:
-            original = output.transform.original_figures(level, sd, law, output.coverage)
-            figures |= {f"original_{name}": each for name, each in original.items()}
-        if output.threshold is not None:
-            figures["chance_above"] = output.transform.chance_above(
-                output.threshold, level, sd, law
-            )
+        figures = output.transform.columns(
+            own.select(slice(None), -1),
+            method.error_law,
+            output.coverage,
+            threshold=output.threshold,
+            size=targets[SIZE].to_numpy() if SIZE in targets.column_names else 1.0,
+            level=(level, total_sd(own.surface_variance, own.noise_variance))
+            if compounds
+            else None,
+        )
         return {name: _or_null(each) for name, each in figures.items()}
 
     def _own_errors(self, request: PlaceRequest, targets: pa.Table, level: Floats) -> Floats:

@@ -3,9 +3,12 @@
 from dataclasses import dataclass, replace
 from typing import Self
 
+import numpy as np
+
 from haarcast.arrays import Bools, Floats
 from haarcast.observation.evidence import Evidence, Normal, SourceValues
 from haarcast.observation.families.base import Family
+from haarcast.observation.families.predictive import NewValues
 from haarcast.observation.families.rows import FamilyRows
 from haarcast.observation.transforms import Log
 from haarcast.prediction import ErrorLaw, Prediction
@@ -47,6 +50,32 @@ class FamilyLink(Log):
     def fitted_as(self, evidence: Evidence) -> Self:
         assert isinstance(evidence, FamilyRows)
         return replace(self, family=evidence.family)
+
+    def new_values(self, prediction: Prediction, size: Floats | float) -> NewValues:
+        """Give the law of new values of some sizes, with the prediction's arrays flattened."""
+        latent = Normal(prediction.mean.ravel(), prediction.sd.ravel() ** 2)
+        sizes = np.broadcast_to(np.asarray(size, np.float64), prediction.mean.shape)
+        return NewValues(self.family, latent, sizes.ravel())
+
+    def columns(
+        self,
+        prediction: Prediction,
+        law: ErrorLaw,
+        coverage: float,
+        *,
+        threshold: float | None = None,
+        size: Floats | float = 1.0,
+        level: tuple[Floats, Floats] | None = None,
+    ) -> dict[str, Floats]:
+        """Every column is in the source's units, for the given size."""
+        new, shape = self.new_values(prediction, size), prediction.mean.shape
+        sd, sd_surface = new.sds(np.broadcast_to(prediction.surface_variance, shape).ravel())
+        lower, upper = new.interval(coverage, zero := new.chance_of_zero)
+        figures = {"mean": new.mean, "sd": sd, "lower": lower, "upper": upper}
+        figures |= {"sd_surface": sd_surface, "chance_of_zero": zero}
+        if threshold is not None:
+            figures["chance_above"] = 1 - new.cdf(np.full(len(zero), threshold))
+        return {name: each.reshape(shape) for name, each in figures.items()}
 
     def expected_value(self, prediction: Prediction, law: ErrorLaw) -> tuple[Floats, Floats]:
         return self.family.mean_rate(Normal(prediction.mean, prediction.sd**2))
