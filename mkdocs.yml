@@ -36,6 +36,7 @@ nav:
       - tasks/screen.md
       - tasks/predict.md
       - tasks/areas.md
+      - tasks/families.md
       - tasks/validation.md
       - tasks/report.md
       - tasks/export.md
