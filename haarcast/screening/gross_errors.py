@@ -259,7 +259,7 @@ class _Confirmation:
             scores = _given_errors(
                 scores, comparison.gaps(rows), errors[rows], float(np.median(errors))
             )
-        extreme = (scores > self.threshold) & ~self._marks_its_category(rows)
+        extreme = (scores > self.threshold) & ~self.rows.mark_their_categories(rows)
         return Outliers(rows, comparison.gaps(rows), scores).select(extreme)
 
     def _other_views(self, suspect: Ints) -> Iterator[tuple[Floats, float]]:
@@ -276,14 +276,6 @@ class _Confirmation:
             trusted = np.delete(np.arange(len(self.rows)), suspect)
             for value, weight in views:
                 yield value - self.rows.covariate_effects(value, trusted), weight
-
-    def _marks_its_category(self, suspect: Ints) -> Bools:
-        """Tell which outliers make up half of their category, which then explains them."""
-        marks = np.zeros(len(suspect), bool)
-        for column in self.rows.categories():
-            own = column[suspect]
-            marks |= 2 * np.bincount(own)[own] >= np.bincount(column)[own]
-        return marks
 
 
 def _given_errors(scores: Floats, gaps: Floats, errors: Floats, typical: float) -> Floats:

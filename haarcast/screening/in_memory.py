@@ -1,12 +1,14 @@
 """The whole screen for data held in memory, where a site is a distinct place."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from haarcast.arrays import Bools, Floats, Ints
+from haarcast.observation.families.rows import FamilyRows
 from haarcast.observations import Observations, as_places, distinct
 from haarcast.quadtree.tiles import Tile
 from haarcast.screening.faults import REASONS, Fault
@@ -27,11 +29,21 @@ class Screening(NamedTuple):
 
 
 def screen_observations(
-    data: Observations, covariates: Sequence[Covariate], action: Action, threshold: float
+    data: Observations,
+    covariates: Sequence[Covariate],
+    action: Action,
+    threshold: float,
+    family_rows: FamilyRows | None = None,
 ) -> Screening:
+    """Find the suspect rows. With `family_rows`, only those say what was observed."""
+    if family_rows is not None:
+        data = data.with_values(
+            family_rows.family.rough_linear(family_rows.value, family_rows.size)
+        )
     found = _strays(data.year[:0], Fault.STRAY_YEAR)
     if action != "off":
-        found = _verdicts(data, covariates, threshold).sort_values("row", ignore_index=True)
+        found = _verdicts(data, covariates, threshold, family_rows)
+        found = found.sort_values("row", ignore_index=True)
     rows, is_gross = found["row"].to_numpy(), (found["fault"] == Fault.GROSS_ERROR).to_numpy()
     used, in_place = np.ones((2, len(data)), bool)
     used[rows], warnings = action == "flag", []
@@ -42,10 +54,14 @@ def screen_observations(
         used[rows[found["fault"] != Fault.COPY]] = True
         warnings = ["no year has two places without the suspect rows, so they are used"]
     in_place[rows] = used[rows] | is_gross | (found["fault"] == Fault.DEED).to_numpy()
-    own = data.select(rows)
-    columns = {"row": rows, "year": own.year, "x": own.x, "y": own.y, "value": own.value}
+    own, excess = data.select(rows), found["excess"].to_numpy()
+    value, expected = own.value, own.value - excess
+    if family_rows is not None:
+        value, size = family_rows.value[rows], family_rows.size[rows]
+        expected = family_rows.family.without_excess(value, excess, size)
+    columns = {"row": rows, "year": own.year, "x": own.x, "y": own.y, "value": value}
     suspects = pd.DataFrame(columns).assign(
-        expected=own.value - found["excess"],
+        expected=expected,
         score=found["score"],
         reason=found["reason"].astype(str),
         used=used[rows],
@@ -54,13 +70,17 @@ def screen_observations(
 
 
 def _verdicts(
-    data: Observations, covariates: Sequence[Covariate], threshold: float
+    data: Observations,
+    covariates: Sequence[Covariate],
+    threshold: float,
+    family_rows: FamilyRows | None,
 ) -> pd.DataFrame:
     domain, (years, counts) = data.domain(), np.unique(data.year, return_counts=True)
     stray_years = distant_years(dict(zip(years.tolist(), counts.tolist(), strict=True)))[0]
     mistimed = np.isin(data.year, stray_years)
     columns = _columns(data.covariates, covariates)
-    order = _stored_order(data, domain.codes(data.x, data.y), columns)
+    ties = columns if family_rows is None else np.c_[columns, family_rows.size]
+    order = _stored_order(data, domain.codes(data.x, data.y), ties)
     order = order[~mistimed[order]]
     rank = np.arange(len(order)) - np.searchsorted(data.year[order], data.year[order])
     sampled = order[rank % sample_stride(len(order)) == 0]
@@ -73,7 +93,11 @@ def _verdicts(
     rows = SiteRows(
         own.x, own.y, own.year, site, own.value, exact, columns[order], kinds, standard_error=errors
     )
-    found = Screen(threshold).knowing(sample, tiles).in_tiles(rows, Tile.at(domain), tiles)
+    screen = Screen(threshold)
+    if family_rows is not None:
+        rows = replace(rows, original=family_rows.value[order], size=family_rows.size[order])
+        screen = replace(screen, family=family_rows.family)
+    found = screen.knowing(sample, tiles).in_tiles(rows, Tile.at(domain), tiles)
     found = found.assign(row=order[found["row"]])
     return pd.concat([found, misplaced, _strays(np.flatnonzero(mistimed), Fault.STRAY_YEAR)])
 

@@ -41,6 +41,9 @@ class SiteRows:
     since: Ints | None = None
     until: Ints | None = None
     """For returns, the years between which the change was measured. By default, one apart."""
+    original: Floats | None = None
+    size: Floats | None = None
+    """Under a family, the value in the source's units, and the exposure or the trials."""
 
     def __len__(self) -> int:
         return len(self.value)
@@ -59,11 +62,14 @@ class SiteRows:
         same_site = self.repeats_place() & _repeats(self.site)
         if not same_site.any():
             return same_site, np.zeros(len(self), np.int64)
-        given = (each for each in (self.standard_error, self.replicate) if each is not None)
+        optional = self.standard_error, self.replicate, self.original, self.size
+        given = (each for each in optional if each is not None)
         # Bits are compared, so that two gaps in a covariate are equal.
         covariates = (np.asarray(each + 0.0).view(np.int64) for each in self.covariates.T)
         same = same_site & _repeats(self.value, self.censored, *covariates, *given)
-        return find_copies(self.year, self.value, same_site, same)
+        # A count of zero is common, though its site's exposure may make its rate unique.
+        value = self.value if self.original is None else self.original
+        return find_copies(self.year, value, same_site, same)
 
     def mixed_order(self) -> Ints:
         """Give an order that shuffles the rows at each place.
@@ -84,6 +90,14 @@ class SiteRows:
         """Number each categorical covariate's categories from 1, with 0 for a gap."""
         columns = self.covariates.T[list(self.categorical)]
         return np.asarray(np.nan_to_num(columns + 1).astype(np.int64))
+
+    def mark_their_categories(self, suspect: Ints) -> Bools:
+        """Tell which outliers make up half of their category, which then explains them."""
+        marks = np.zeros(len(suspect), bool)
+        for column in self.categories():
+            own = column[suspect]
+            marks |= 2 * np.bincount(own)[own] >= np.bincount(column)[own]
+        return marks
 
     def covariate_effects(self, value: Floats, trusted: Ints) -> Floats:
         """Each row's linear effect, fitted to differences between adjacent trusted rows."""

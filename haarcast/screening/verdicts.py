@@ -12,6 +12,8 @@ import numpy as np
 import pandas as pd
 
 from haarcast.arrays import Bools, Floats, Ints
+from haarcast.observation.families.base import Family
+from haarcast.observation.families.rows import FamilyRows
 from haarcast.quadtree.domain import Domain
 from haarcast.quadtree.tiles import Box, Tile
 from haarcast.screening.centroids import Overview, find_centroids
@@ -19,6 +21,7 @@ from haarcast.screening.deeds import find_deeds, returns_from
 from haarcast.screening.faults import REASONS, Fault
 from haarcast.screening.gross_errors import NO_OUTLIERS, Outliers, find_gross_errors
 from haarcast.screening.rows import SiteRows
+from haarcast.screening.tails import find_beyond_tails
 
 Action = Literal["exclude", "flag", "off"]
 
@@ -55,6 +58,8 @@ class Screen:
     are_logs: bool = False
     has_ids: bool = False
     """Whether the user named the sites. Otherwise a site is a distinct place."""
+    family: Family | None = None
+    """If there is one, its tails judge the values, and no rule for Gaussian values applies."""
     overview: Overview | None = None
 
     def knowing(self, sample: pd.DataFrame, tiles: Sequence[Tile]) -> "Screen":
@@ -91,6 +96,13 @@ class Screen:
     def _suspects(self, rows: SiteRows, kept: Ints) -> Iterator[tuple[Fault, Outliers]]:
         """Judge the rows `kept`. Piles and deeds go first, or their neighbours would be blamed."""
         judged = rows if np.array_equal(kept, np.arange(len(rows))) else rows.select(kept)
+        if self.family is not None:
+            assert judged.original is not None
+            assert judged.size is not None
+            evidence = FamilyRows(self.family, judged.original, judged.size)
+            outliers = find_beyond_tails(judged, evidence, self.threshold)
+            yield Fault.GROSS_ERROR, outliers._replace(rows=kept[outliers.rows])
+            return
         if len(piled := find_centroids(judged, self.are_logs, self.has_ids, self.overview)):
             yield Fault.CENTROID, _unscored(kept[piled], np.nan)
             judged = rows.select(kept := np.delete(kept, piled))

@@ -1,6 +1,6 @@
 """The description of the source, in the attrs of `points` and `screened`."""
 
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from pydantic import PlainSerializer, PlainValidator
 
@@ -12,6 +12,9 @@ from stages.contract import Context
 from stages.facts.base import Facts
 from stages.projection import Extent, Projection
 from stages.readers.header import YEAR
+
+if TYPE_CHECKING:
+    from haarcast.observation.families.base import Family
 
 
 def _as_transform(given: Transform | str | dict[str, Any]) -> Transform:
@@ -88,6 +91,11 @@ class SourceDescription(Facts):
     quantity: str
     value_units: str
     coordinate_units: str
+
+    @property
+    def family(self) -> "Family | None":
+        """The values' family, or None where they are Gaussian."""
+        return getattr(self.transform, "family", None)
 
     @property
     def has_standard_errors(self) -> bool:

@@ -42,7 +42,7 @@ def build_screened(
     settled = files[: count_settled(files, through)]
     findings, later = Findings(), Findings()
     if action != "off":
-        screen = Screen(threshold, transform.is_log, has_ids)
+        screen = Screen(threshold, transform.is_log, has_ids, source.family)
         findings, later = search(files, len(settled), screen, context)
     # The settled years alone decide what is left out, so that no later year can change that.
     left_out = _faults_left_out(action, findings, settled, context)
@@ -62,9 +62,8 @@ def build_screened(
     if Fault.STRAY_YEAR not in left_out:
         files += mistimed
     source, of_replaced = write_points(files, findings, left_out, through, context)
-    lister = SuspectLister(
-        readings.files, sorted(ReadingFacts.of(readings).hashes), transform, left_out
-    )
+    names = sorted(ReadingFacts.of(readings).hashes)
+    lister = SuspectLister(readings.files, names, transform, source.family, left_out)
     if action == "off":
         write_table(SCHEMA.empty_table(), context.destination("suspects").file())
     else:

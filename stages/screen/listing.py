@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from haarcast.arrays import Floats, Ints
+from haarcast.observation.families.base import Family
 from haarcast.observation.transforms import Transform
 from haarcast.observations import as_places, distinct
 from haarcast.sampling import uniform_hash
@@ -19,7 +20,7 @@ from haarcast.screening.copies import find_copies
 from haarcast.screening.faults import REASONS, Fault
 from haarcast.screening.verdicts import PIECE_ROWS
 from stages import rejections
-from stages.columns import FINGERPRINT, REPLICATE, censored_in
+from stages.columns import FINGERPRINT, REPLICATE, SIZE, censored_in
 from stages.contract import Context, StoredFile
 from stages.gaps import UNTIL
 from stages.replicates import COMPARED, number_replicates
@@ -47,6 +48,7 @@ class SuspectLister:
     sources: Sequence[str]
     """The names of the user's files, in order."""
     transform: Transform
+    family: Family | None
     left_out: frozenset[int]
     """The faults for which the models leave a row out."""
 
@@ -105,6 +107,9 @@ class SuspectLister:
             keys.remove(censored_in(keys))
         rows = rows.assign(_rank=rows.groupby(keys, dropna=False).cumcount())
         rows = rows.merge(found.drop_duplicates([*keys, "_rank"]), on=[*keys, "_rank"])
+        if self.family is not None:
+            value, excess, size = (rows[name].to_numpy() for name in ("original", "_excess", SIZE))
+            return rows.assign(_expected=self.family.without_excess(value, excess, size))
         return rows.assign(_expected=self._less(rows["original"], rows["_excess"]))
 
     def _base_rows(self, found: pd.DataFrame, year: int) -> pd.DataFrame:

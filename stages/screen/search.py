@@ -21,7 +21,7 @@ from haarcast.screening.gross_errors import RECORD_REACH
 from haarcast.screening.rows import SiteRows
 from haarcast.screening.strays import MainArea
 from haarcast.screening.verdicts import MARGIN, PIECE_ROWS, Screen, sample_stride, tiles_of
-from stages.columns import REPLICATE, STANDARD_ERROR, censored_in
+from stages.columns import REPLICATE, SIZE, STANDARD_ERROR, censored_in
 from stages.contract import Context, StoredFile
 from stages.facts.source import CovariateFacts, SourceDescription
 from stages.gaps import SINCE, UNTIL
@@ -218,7 +218,7 @@ def _judge(
     tiles: Sequence[Tile],
     stem: Path,
 ) -> Findings:
-    unused = () if source.transform.is_change else ("original",)
+    unused = () if source.transform.is_change or source.family else ("original",)
     columns = [name for name in reader.index.schema.names if name not in unused]
     findings = Findings()
     # A single tile may be one that could not be split, and so be of any size.
@@ -242,7 +242,7 @@ def _as_rows(table: pa.Table, source: SourceDescription) -> SiteRows:
 
     ids = table["site"].combine_chunks().dictionary_encode().indices.to_numpy().astype(np.int64)
     covariates = [covariate(each) for each in source.covariates]
-    return SiteRows(
+    rows = SiteRows(
         numbers("east"),
         numbers("north"),
         numbers("year"),
@@ -257,3 +257,6 @@ def _as_rows(table: pa.Table, source: SourceDescription) -> SiteRows:
         numbers(REPLICATE).astype(np.int64) ^ place_keys(numbers("x"), numbers("y")),
         *(numbers(name) for name in (SINCE, UNTIL) if source.transform.is_change),
     )
+    if source.family is None:
+        return rows
+    return replace(rows, original=numbers("original"), size=numbers(SIZE))

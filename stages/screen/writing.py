@@ -11,8 +11,11 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from dask.delayed import delayed
 
+from haarcast.arrays import Floats
+from haarcast.observation.families.base import Family
 from haarcast.observation.transforms import Transform
 from haarcast.screening.faults import FOR_VALUES, Fault
+from stages.columns import SIZE
 from stages.contract import Context, StoredFile
 from stages.facts.source import SourceDescription
 from stages.files import link
@@ -33,6 +36,7 @@ Writer = Callable[[Path, Path], None]
 @dataclass(frozen=True)
 class _Editor:
     transform: Transform
+    family: Family | None
     left_out: frozenset[int]
 
     def write(self, source: Path, chunks: Sequence[Chunk], screened: Path, replaced: Path) -> None:
@@ -53,9 +57,15 @@ class _Editor:
             write_table(rows.filter(kept), screened)
         if (suspect := of(*self.left_out & {*FOR_VALUES, Fault.DEED})[0]).any():
             excess = of(Fault.GROSS_ERROR, Fault.DEED)[1]
-            original = self.transform.without_excess(rows["original"].to_numpy(), excess)
+            original = self._without_excess(rows, excess)
             value = rows["value"].to_numpy() - excess + of(Fault.SPOILED)[1]
             write_table(_with(rows, value=value, original=original).filter(suspect), replaced)
+
+    def _without_excess(self, rows: pa.Table, excess: Floats) -> Floats:
+        original = rows["original"].to_numpy()
+        if self.family is None:
+            return self.transform.without_excess(original, excess)
+        return self.family.without_excess(original, excess, rows[SIZE].to_numpy())
 
 
 def _with(table: pa.Table, **columns: Any) -> pa.Table:
@@ -86,7 +96,7 @@ def write_points(
         )
         for year, own in sorted(numbers.items())
     }
-    editor = _Editor(source.transform, left_out)
+    editor = _Editor(source.transform, source.family, left_out)
     writers: list[Writer] = [
         partial(editor.write, file.path, findings.chunks.get(n, [])) for n, file in enumerate(files)
     ]

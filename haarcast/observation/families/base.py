@@ -99,6 +99,12 @@ class Family(ABC):
         """Give a finite link of the rate for each row by itself."""
         return self.link((value + 0.5) / size)
 
+    def without_excess(self, value: Floats, excess: Floats, size: Floats | float) -> Floats:
+        """Lower the links of some values' rates, and give the nearest values that are possible."""
+        with np.errstate(divide="ignore"):
+            lowered = size * self.rate(self.link(value / size) - excess)
+        return np.round(lowered) if self.is_count else lowered
+
     @abstractmethod
     def variance(self, linear: Floats, size: Floats) -> Floats: ...
 
