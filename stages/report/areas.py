@@ -10,10 +10,10 @@ import shapely
 from dask.delayed import delayed
 
 from haarcast.arrays import Floats
-from haarcast.observation.transforms import Transform
 from stages.contract import Context, StoredFile
-from stages.facts.source import read_source
+from stages.facts.source import SourceDescription, read_source
 from stages.report.packing import Geometries, names_within
+from stages.report.rates import Rates
 from stages.report.reading import batches
 from stages.report.surface import Canvas, Surface
 
@@ -36,7 +36,8 @@ class AreaRecords:
     """On the canvas."""
     years: list[int]
     columns: dict[str, Floats]
-    """Those of `area_means`, each of shape (years, areas)."""
+    """Those of `area_means`, each of shape (years, areas). Under a family, `mean`, `lower` and
+    `upper` are the logs of the mean rate and of its interval."""
     lacks_years: bool
     weight_file: str | None
     """The name of the file that gave the weights, if one did."""
@@ -52,19 +53,26 @@ def read_areas(context: Context, surface: Surface) -> AreaRecords:
     nearest = sorted(means.years, key=lambda year: (abs(year - last), year))
     weights = context.origins["area_means"].settings["weights"]
     weight_file = None if isinstance(weights, str) else PurePath(weights["path"]).name
-    wanted = _columns_shown(means.files[0], read_source(context).transform, bool(weight_file))
+    wanted = _columns_shown(means.files[0], source := read_source(context), bool(weight_file))
     room = _AREAS_IN_ALL_YEARS * len(_COLUMNS) // max(len(wanted), len(_COLUMNS))
     years = sorted(nearest[: room // len(ids)])
     tasks = [delayed(_of_areas)(means.of_year(year), wanted, ids) for year in years]
     columns = dict(zip(wanted, np.stack(context.compute("areas", tasks), axis=1), strict=True))
+    if Rates.of(source):  # The page holds rates as logs.
+        with np.errstate(divide="ignore"):
+            columns |= {
+                name.removeprefix("original_"): np.log(columns.pop(name)) for name in _ORIGINAL
+            }
     total = sum(file.rows for file in files)
     return AreaRecords(names, total, shapes, years, columns, len(years) < len(nearest), weight_file)
 
 
-def _columns_shown(file: StoredFile, transform: Transform, has_weights: bool) -> list[str]:
-    """A total over the ground means something only for a density, so it is shown for weights."""
-    names = [*_COLUMNS]
-    if transform.has_expected_values:
+def _columns_shown(file: StoredFile, source: SourceDescription, has_weights: bool) -> list[str]:
+    """Choose the columns. Without weights, only a rate for each unit of exposure has a total."""
+    names, transform = [*_COLUMNS], source.transform
+    if rates := Rates.of(source):
+        names = [*_ORIGINAL, *_COLUMNS[3:], *_TOTALS * (has_weights or not rates.are_shares)]
+    elif transform.has_expected_values:
         names += _ORIGINAL * transform.is_log + _TOTALS * has_weights
     stored = pq.read_schema(file.path).names
     return [name for name in names if name in stored]

@@ -16,6 +16,7 @@ from stages.report.basemap import Basemap, read_basemap
 from stages.report.findings import SECTORS, describe_findings, sector_of
 from stages.report.framing import View, patches_of
 from stages.report.packing import outlines, packed, quantised
+from stages.report.rates import Rates, scale_of
 from stages.report.sites import SiteRecords, read_sites
 from stages.report.surface import Surface, read_surface
 
@@ -39,11 +40,13 @@ def describe_explorer(context: Context, view: View) -> dict[str, Any]:
     if source.crs:
         basemap = read_basemap(source.crs, surface.canvas, around, home.mean(axis=0))
     findings = describe_findings(context, surface, sites, areas, basemap)
+    rates = Rates.of(source)
     data = {
-        "quantity": source.quantity,
-        "transform": source.transform.name,
+        "quantity": rates.name if rates else source.quantity,
+        "transform": scale_of(source),
+        "isRate": bool(rates),
         "canvas": vars(surface.canvas),
-        "surface": _surface(context, surface),
+        "surface": _surface(context, surface, is_lopsided=bool(rates)),
         "typical": {name: packed(values) for name, values in findings["typical"].items()},
         "sites": _sites(sites),
         "areas": _areas(context, areas),
@@ -58,13 +61,14 @@ def describe_explorer(context: Context, view: View) -> dict[str, Any]:
     return {"findings": findings, "surface": surface, "sites": sites, "areas": areas, "data": data}
 
 
-def _surface(context: Context, surface: Surface) -> dict[str, Any]:
+def _surface(context: Context, surface: Surface, *, is_lopsided: bool) -> dict[str, Any]:
     return {
         "cells": packed(surface.centres - 0.5),
         "years": surface.years,
         "past": surface.past,
         "mean": [quantised(each) for each in surface.mean],
         "reach": [quantised(each) for each in surface.reach],
+        "reachBelow": [quantised(each) for each in surface.reach_below] if is_lopsided else None,
         "coverage": context.origins["maps"].settings["coverage"],
         "forecastCoverage": context.origins["forecast_maps"].settings["coverage"],
     }

@@ -1,6 +1,6 @@
 """The facts of the first lines: what changed and where, and what is forecast."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -12,6 +12,7 @@ from stages.contract import Context
 from stages.facts.source import read_source
 from stages.report.areas import AreaRecords
 from stages.report.basemap import Basemap
+from stages.report.rates import Rates
 from stages.report.sites import SiteRecords
 from stages.report.surface import Surface
 
@@ -77,9 +78,17 @@ def describe_findings(
     """Averages are over the places of all sites, so that a year's mix does not move them."""
     cells = surface.cell_at(sites.places)
     cells = cells[cells >= 0] if (cells >= 0).any() else np.arange(len(surface.cells))
-    mean, reach = (_average(each[:, cells]) for each in (surface.mean, surface.reach))
-    is_return = read_source(context).transform.is_change
-    districts = _districts(surface, cells, areas, basemap)
+    source = read_source(context)
+    is_return, rates = source.transform.is_change, Rates.of(source)
+    average = _average_of_rates if rates else _average
+    mean, upper, lower = (
+        average(surface.mean[:, cells] + offset)
+        for offset in (0.0, surface.reach[:, cells], -surface.reach_below[:, cells])
+    )
+    districts = _districts(surface, cells, areas, basemap, average)
+    # A survey's result is its figure for the whole ground, so one area speaks for the rates.
+    whole = _of_only_area(areas, surface.years) if rates else None
+    told = whole or {"mean": mean, "lower": lower, "upper": upper}
 
     def of_year(at: int, leaders: int) -> dict[str, Any]:
         year, before = surface.years[at], None if is_return or not at else surface.years[at - 1]
@@ -87,20 +96,28 @@ def describe_findings(
             "year": year,
             "before": before,
             "is_change": is_return or before is not None,
-            "mean": mean[at],
-            "change": mean[at] - (0.0 if before is None else mean[at - 1]),
-            "reach": reach[at],
+            **{name: values[at] for name, values in told.items()},
+            "change": told["mean"][at] - (0.0 if before is None else told["mean"][at - 1]),
             "extremes": districts.extremes(year, before, leaders),
         }
 
-    has_forecast = surface.past < len(surface.years) and np.isfinite(mean[surface.past])
+    has_forecast = surface.past < len(surface.years) and np.isfinite(told["mean"][surface.past])
     measured = sites.values[-1][np.isfinite(sites.values[-1])]
     return {
         "latest": of_year(surface.past - 1, leaders=2),
         "next": of_year(surface.past, leaders=1) if has_forecast else None,
-        "median": float(np.median(measured)) if len(measured) else None,
-        "typical": {"mean": mean, "reach": reach},
+        "median": float(np.median(measured)) if len(measured) and not rates else None,
+        "is_of_area": bool(whole),
+        "typical": {"mean": mean, "reach": upper - mean, "reachBelow": mean - lower},
     }
+
+
+def _of_only_area(areas: AreaRecords, years: list[int]) -> dict[str, Floats] | None:
+    """Give the figures of the only area in some years, unless it lacks any of those years."""
+    if areas.total > 1 or not set(years) <= set(areas.years):
+        return None
+    rows = np.searchsorted(areas.years, years)
+    return {name: values[rows, 0] for name, values in areas.columns.items()}
 
 
 def sector_of(places: Floats, box: Floats) -> Ints:
@@ -110,7 +127,11 @@ def sector_of(places: Floats, box: Floats) -> Ints:
 
 
 def _districts(
-    surface: Surface, cells: Ints, areas: AreaRecords, basemap: Basemap | None
+    surface: Surface,
+    cells: Ints,
+    areas: AreaRecords,
+    basemap: Basemap | None,
+    average: Callable[[Floats], Floats],
 ) -> Districts:
     """The user's areas; failing those, towns; failing those, points of the compass."""
     if len(areas.names) > 1:
@@ -122,7 +143,7 @@ def _districts(
         preposition, names = "in the", list(SECTORS)
         group = sector_of(places, np.quantile(places, [0.01, 0.99], axis=0))
     kept = np.flatnonzero(np.bincount(group, minlength=len(names))[: len(names)] >= _FEWEST_SITES)
-    means = [_average(surface.mean[:, cells[group == each]]) for each in kept]
+    means = [average(surface.mean[:, cells[group == each]]) for each in kept]
     by_year = np.reshape(means, (len(kept), len(surface.years))).T
     return Districts(preposition, [names[each] for each in kept], surface.years, by_year)
 
@@ -145,3 +166,9 @@ def _average(values: Floats) -> Floats:
     """Along the last axis, of those that are known."""
     counts = np.isfinite(values).sum(axis=-1)
     return np.asarray(np.nansum(values, axis=-1) / np.where(counts, counts, np.nan))
+
+
+def _average_of_rates(logs: Floats) -> Floats:
+    """Give the log of the rates' arithmetic mean, which is what a total follows."""
+    with np.errstate(divide="ignore", over="ignore"):
+        return np.log(_average(np.exp(logs)))

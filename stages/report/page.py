@@ -14,15 +14,17 @@ from stages.report import lattice, parts, provenance, validation, words
 from stages.report.explorer import describe_explorer
 from stages.report.framing import main_view
 from stages.report.persistence import describe_persistence
+from stages.report.rates import Rates
 
 
 def render_page(context: Context) -> str:
-    view, model = main_view(context), read_model(context)
+    view, model, source = main_view(context), read_model(context), read_source(context)
     return (
         _environment()
         .get_template("page.html")
         .render(
-            source=read_source(context).as_attrs(),
+            source=source.as_attrs(),
+            rates=Rates.of(source),
             data=_describe_data(context, model),
             view=view,
             explorer=describe_explorer(context, view),
@@ -67,6 +69,7 @@ def _environment() -> Environment:
     environment.filters.update(
         change=words.change,
         level=words.level,
+        rounded=words.rounded,
         number=words.number,
         measured=words.measured,
         counted=words.counted,

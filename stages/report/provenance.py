@@ -6,12 +6,14 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import pyarrow.compute as pc
+import pyarrow.parquet as pq
 from dask.delayed import delayed
 
 from stages.contract import Context, StoredFile
 from stages.facts.suspects import SuspectFacts
+from stages.gaps import UNTIL
 from stages.rejections import UNWANTED, no_base, without_year
-from stages.report.reading import batches
+from stages.report.reading import arrays, batches
 from stages.report.words import short_path
 
 _EXAMPLES = 3
@@ -23,7 +25,10 @@ _MOST_NOTICES = 20
 def describe_rejected(context: Context) -> dict[str, Any]:
     task = delayed(_tally)(list(context.inputs["rejected"].files))
     [(counts, examples)] = context.compute("rejected rows", [task])
-    read = counts.total() + sum(file.rows for file in context.inputs["points"].files)
+    [kept] = context.compute(
+        "kept rows", [delayed(_count_kept)(list(context.inputs["points"].files))]
+    )
+    read = counts.total() + kept
     # Nothing is wrong with these two kinds.
     bases = counts.pop(without_year(no_base(0)), 0)
     unwanted = sum(counts.pop(reason, 0) for reason in UNWANTED)
@@ -64,6 +69,13 @@ def describe_origins(context: Context) -> dict[str, Any]:
             for stage, each in origins.items()
         },
     }
+
+
+def _count_kept(files: Sequence[StoredFile]) -> int:
+    """Count the source's rows among the points. A year inside a gap has no row of its own."""
+    if UNTIL not in pq.read_schema(files[0].path).names:
+        return sum(file.rows for file in files)
+    return sum(int((until == f.year).sum()) for f in files for [until] in arrays([f], [UNTIL]))
 
 
 def _tally(files: Sequence[StoredFile]) -> tuple[Counter[str], dict[str, list[dict[str, Any]]]]:

@@ -5,13 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+import pyarrow.parquet as pq
 from dask.delayed import delayed
 
 from haarcast.arrays import Floats
+from stages.columns import SIZE
 from stages.contract import Context, StoredFile
 from stages.facts.source import read_source
 from stages.gaps import UNTIL
 from stages.report.packing import names_within
+from stages.report.rates import Rates
 from stages.report.reading import batches
 from stages.report.surface import Surface
 
@@ -27,9 +30,10 @@ class SiteRecords:
     """On the canvas, in each site's last year."""
     years: list[int]
     values: Floats
-    """Shape (years, sites). The mean where a site has several rows in a year."""
+    """Shape (years, sites). The mean where a site has several rows in a year. Under a family,
+    the sum of its values over the sum of their sizes."""
     forecasts: Floats
-    """Shape (coming years, 3, sites): the median and the ends of its interval."""
+    """Shape (coming years, 3, sites): the median, or a family's mean rate, and the ends of its interval."""
     thinned: bool
 
 
@@ -40,13 +44,17 @@ def read_sites(context: Context, surface: Surface) -> SiteRecords:
     most = min(_MOST_SITES, _MOST_VALUES // (len(years) + 1 + 3 * len(coming)))
     transform = read_source(context).transform
     columns = ["x", "y", "original", "value"] + [UNTIL] * transform.is_change
+    columns += [SIZE] * (SIZE in pq.read_schema(screened.files[0].path).names)
     tasks = [delayed(site_means)(screened.of_year(year), columns, most + 1) for year in years]
     by_year = dict(zip(years, context.compute("sites", tasks), strict=True))
     known = pd.concat(each[["site", "x", "y"]] for each in by_year.values())
     known = known.groupby(level=0).last()
     names = names_within(known["site"].iloc[:most], _BYTES_OF_NAMES)
     kept = known.iloc[: len(names)]
-    values = {year: each["original"].reindex(kept.index) for year, each in by_year.items()}
+    values = {
+        year: (each["original"] / each.get(SIZE, 1.0)).reindex(kept.index)
+        for year, each in by_year.items()
+    }
     if transform.is_change:
         # A return implies the year before's value.
         for year, each in by_year.items():
@@ -88,11 +96,14 @@ def _forecasts(context: Context, years: list[int], sites: pd.Index) -> Floats:
     found = np.full((len(years), 3, len(sites)), np.nan)
     if context.origins["forecasts"].settings["targets"] is not None:
         return found
+    source, files = read_source(context), context.inputs["forecasts"].of_year
     columns = ["original_median", "original_lower", "original_upper"]
-    if not read_source(context).transform.is_log:
+    if rates := Rates.of(source):
+        columns = ["mean", "lower", "upper", *filter(None, [rates.size_column])]
+    elif not source.transform.is_log:
         columns = ["mean", "lower", "upper"]
-    files = context.inputs["forecasts"].of_year
     tasks = [delayed(site_means)(files(year), columns, len(sites)) for year in years]
     for ahead, means in enumerate(context.compute("forecasts", tasks)):
-        found[ahead] = means[columns].reindex(sites).to_numpy(float).T
+        figures = means[columns].reindex(sites).to_numpy(float).T
+        found[ahead] = figures[:3] / (figures[3] if columns[3:] else 1.0)
     return found

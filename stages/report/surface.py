@@ -10,9 +10,12 @@ from dask.delayed import delayed
 from numpy.typing import ArrayLike
 
 from haarcast.arrays import Floats, Ints, Places
+from haarcast.observation.transforms import Transform
+from haarcast.prediction import ErrorLaw
 from stages.contract import Context, StoredFile
 from stages.facts.maps import MapFacts, MapGrid
 from stages.facts.source import read_source
+from stages.report.rates import Rates
 from stages.report.reading import MOST_COMING_YEARS, MOST_YEARS, arrays
 
 _MOST_CELLS = 60_000
@@ -61,9 +64,14 @@ class Surface:
     past: int
     """How many of the years are not forecasts."""
     mean: Floats
-    """Shape (years, cells), on the transformed scale."""
+    """Shape (years, cells), on the transformed scale. Under a family, the log of the rate."""
     reach: Floats
-    """Likewise, half the width of the interval for a new observation."""
+    """Likewise, how far above that a new observation's interval ends, or else the rate's own."""
+    reach_below: Floats
+
+    @property
+    def figures(self) -> tuple[Floats, Floats, Floats]:
+        return self.mean, self.reach, self.reach_below
 
     @property
     def centres(self) -> Floats:
@@ -79,17 +87,19 @@ class Surface:
 def read_surface(context: Context) -> Surface:
     past = context.inputs["maps"].years[-MOST_YEARS:]
     coming = context.inputs["forecast_maps"].years[:MOST_COMING_YEARS]
-    most_cells = min(_MOST_CELLS, _CELLS_IN_ALL_YEARS // len(past + coming))
+    # The interval of a rate is lopsided, so the page holds three figures for a cell, not two.
+    room = _CELLS_IN_ALL_YEARS * 2 // (3 if Rates.of(read_source(context)) else 2)
+    most_cells = min(_MOST_CELLS, room // len(past + coming))
     maps = _read(context, "maps", past, most_cells)
     if not coming:
         return maps
     forecasts = _read(context, "forecast_maps", coming, most_cells)  # Its grid may be another.
     cell = forecasts.cell_at(forecasts.canvas.place(*maps.canvas.source(maps.centres)))
-    mean, reach = (
+    figures = (
         np.vstack([before, np.where(cell >= 0, after[:, cell], np.nan)])
-        for before, after in ((maps.mean, forecasts.mean), (maps.reach, forecasts.reach))
+        for before, after in zip(maps.figures, forecasts.figures, strict=True)
     )
-    return Surface(maps.canvas, maps.cells, maps.step, past + coming, len(past), mean, reach)
+    return Surface(maps.canvas, maps.cells, maps.step, past + coming, len(past), *figures)
 
 
 def merged_cells(files: Sequence[StoredFile], most: int) -> tuple[Places, int]:
@@ -104,13 +114,15 @@ def merged_cells(files: Sequence[StoredFile], most: int) -> tuple[Places, int]:
         step += 1
 
 
-def cell_means(files: Sequence[StoredFile], cells: Places, step: int) -> Floats:
-    """Shape (2, cells): the mean, and half the width of the interval."""
+def cell_means(
+    files: Sequence[StoredFile], cells: Places, step: int, spread: str = "upper"
+) -> Floats:
+    """Average the column `mean` and another over each block of cells. Shape (2, cells)."""
     sums = np.zeros((3, len(cells)))
-    for row, col, mean, upper in arrays(files, ("row", "col", "mean", "upper")):
-        known = np.isfinite(mean + upper)
+    for row, col, mean, other in arrays(files, ("row", "col", "mean", spread)):
+        known = np.isfinite(mean + other)
         cell = np.searchsorted(cells, col // step + 1j * (row // step))[known]
-        terms = (mean[known], (upper - mean)[known], None)
+        terms = (mean[known], other[known], None)
         sums += [np.bincount(cell, each, len(cells)) for each in terms]
     return np.asarray(sums[:2] / np.where(sums[2] > 0, sums[2], np.nan))
 
@@ -119,8 +131,25 @@ def _read(context: Context, dataset: str, years: list[int], most_cells: int) -> 
     stored = context.inputs[dataset]
     task: Any = delayed(merged_cells)(stored.of_year(years[-1]), most_cells)
     [(cells, step)] = context.compute("cells", [task])
-    tasks = [delayed(cell_means)(stored.of_year(year), cells, step) for year in years]
-    mean, reach = np.stack(context.compute(dataset, tasks), axis=1)
-    degrees = read_source(context).in_degrees
-    canvas = Canvas.of(MapFacts.of(stored).grid, step, cells.real.max() + 1, degrees)
-    return Surface(canvas, cells, step, years, len(years), mean, reach)
+    column = "sd_surface" if (rates := Rates.of(source := read_source(context))) else "upper"
+    tasks = [delayed(cell_means)(stored.of_year(year), cells, step, column) for year in years]
+    mean, spread = np.stack(context.compute(dataset, tasks), axis=1)
+    if rates:
+        coverage = context.origins[dataset].settings["coverage"]
+        figures = _log_rates(mean, spread, source.transform, coverage)
+    else:
+        figures = mean, spread - mean, spread - mean
+    canvas = Canvas.of(MapFacts.of(stored).grid, step, cells.real.max() + 1, source.in_degrees)
+    return Surface(canvas, cells, step, years, len(years), *figures)
+
+
+def _log_rates(
+    rate: Floats, sd: Floats, transform: Transform, coverage: float
+) -> tuple[Floats, Floats, Floats]:
+    """Give the logs of some rates, and how far their intervals reach above and below those.
+
+    The interval of a new observation would say little: that of a single trial is 0 to 1.
+    """
+    lower, upper = transform.mean_interval(rate, sd, ErrorLaw().reach(coverage))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.log(rate), np.log(upper / rate), np.log(rate / lower)

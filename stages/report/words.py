@@ -63,7 +63,16 @@ def level(value: float, transform: str) -> str:
     ('59,900', '11.00')
     """
     scale = transform_named(transform)
-    return number(float(f"{_original(value, scale):.3g}")) if scale.is_log else number(value, 4)
+    return rounded(_original(value, scale)) if scale.is_log else number(value, 4)
+
+
+def rounded(value: float) -> str:
+    """Write an estimate to three significant digits, however large it is.
+
+    >>> rounded(1234567.8)
+    '1,230,000'
+    """
+    return number(float(f"{value:.3g}"))
 
 
 def _original(level: float, transform: Transform) -> float:

@@ -127,7 +127,8 @@ byId("search").addEventListener("input", showMatches);
 byId("search").addEventListener("keydown", (event) => {
   if (event.key === "Enter" && !event.isComposing) byId("matches").querySelector("button")?.click();
 });
-byId("typical")?.append(surfaceFigure(plainTitle, floats(data.typical.mean), floats(data.typical.reach)));
+byId("typical")?.append(surfaceFigure(plainTitle, ...["mean", "reach", "reachBelow"].map((name) => floats(data.typical[name]))));
+byId("whole")?.append(...areaFigures(0).filter(Boolean).slice(0, 2));
 map.fit(data.views[0][1]);
 showLayer();
 showOverlays();

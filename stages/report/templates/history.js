@@ -28,7 +28,7 @@ function historyPlot(points, title, isPercent) {
   const ends = points.flatMap((p) => [p.value, p.lower, p.upper]).filter(Number.isFinite).concat(isPercent ? [0] : []);
   const least = Math.min(...ends), most = Math.max(...ends);
   const margin = most - least > 1e-6 * Math.abs(most) ? 0.08 * (most - least) : Math.abs(most) / 10 || 1;
-  const [low, high] = [least - margin, most + margin], [first, last] = [points[0].year - 0.5, points.at(-1).year + 0.5];
+  const [low, high] = [isRate ? 0 : least - margin, most + margin], [first, last] = [points[0].year - 0.5, points.at(-1).year + 0.5];
   const across = (year) => 100 * (year - first) / (last - first), up = (value) => 100 * (value - low) / (high - low);
   const down = (value) => 100 - up(value), ticks = ticksBetween(low, high, 5);
   const label = (value) => isPercent ? `${signed(value)}%` : written(value, 8);
@@ -65,9 +65,9 @@ function historyFigure(title, all, text, coverages) {
   return figure;
 }
 
-function surfaceFigure(title, mean, reach) {
+function surfaceFigure(title, mean, reach, reachBelow) {
   const points = surface.years.map((year, at) => (
-    { year, value: plainly(mean[at]), lower: plainly(mean[at] - reach[at]), upper: plainly(mean[at] + reach[at]) }
+    { year, value: plainly(mean[at]), lower: plainly(mean[at] - reachBelow[at]), upper: plainly(mean[at] + reach[at]) }
   ));
   return historyFigure(title, points, plainText, [surface.coverage, surface.forecastCoverage]);
 }
@@ -75,18 +75,20 @@ function surfaceFigure(title, mean, reach) {
 function cellFigure([x, y]) {
   const cell = cellAt(x, y), of = (yearly) => yearly.map((values) => values[cell]);
   if (cell === undefined) return element("p", "This place is too far from the sites to have an estimate.");
-  return surfaceFigure(`${plainTitle}, estimated here`, of(surface.mean), of(surface.reach));
+  return surfaceFigure(`${plainTitle}, estimated here`, of(surface.mean), of(surface.reach), of(surface.reachBelow));
 }
 
-function siteFigure(site, title = `${data.quantity} at this site`) {
+function siteFigure(site, title = `${subject} at this site`) {
   const past = sites.years.map((year, at) => ({ year, value: sites.values[at][site] }));
   const coming = surface.years.slice(surface.past).map((year, ahead) => {
     const [value, lower, upper] = [0, 1, 2].map((end) => Number(sites.forecasts[3 * ahead + end][site].toPrecision(4)));
     return { year, value, lower, upper };
   });
   const coverages = [surface.coverage, surface.forecastCoverage];
-  return historyFigure(title, [...past, ...coming], (value) => written(value, 6), coverages);
+  return historyFigure(title, [...past, ...coming], (value) => written(value, isRate ? 4 : 6), coverages);
 }
+
+const TOTALS = ["total", "total_lower", "total_upper"], totalText = (total) => written(total, 3);
 
 function areaFigures(area) {
   const points = (columns, convert) => areas.years.map((year) => {
@@ -94,8 +96,10 @@ function areaFigures(area) {
     return { year, value, lower, upper };
   });
   const coverages = [areas.coverage, areas.coverage];
+  const average = isRate ? "mean" : isReturn || isPlain ? "averaged" : "geometric mean";
   return [
+    historyFigure("Total over the area", points(TOTALS, Number), totalText, coverages),
     historyFigure(`Index, ${areas.baseYear} = 100`, points(["index", "index_lower", "index_upper"], Number), fixed, coverages),
-    historyFigure(`${plainTitle}, ${isReturn || isPlain ? "averaged" : "geometric mean"} over the area`, points(["mean", "lower", "upper"], plainly), plainText, coverages),
+    historyFigure(`${plainTitle}, ${average} over the area`, points(["mean", "lower", "upper"], plainly), plainText, coverages),
   ];
 }

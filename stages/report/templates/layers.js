@@ -14,13 +14,13 @@ function totalReturn(at) {
 const layers = [
   !isReturn && {
     ...levels,
-    name: "Estimated value",
-    title: (at) => `Estimated ${data.quantity}${inYear(surface.years[at])}`,
+    name: isRate ? "Estimated rate" : "Estimated value",
+    title: (at) => `${isRate ? `${subject}, estimated` : `Estimated ${data.quantity}`}${inYear(surface.years[at])}`,
     values: (at) => surface.mean[at].map(plainly),
   },
   (isReturn || surface.years.length > 1) && {
     ...changes,
-    name: "Yearly change",
+    name: isRate ? "Change on the survey before" : "Yearly change",
     title(at) {
       const year = surface.years[at], before = isReturn ? year - 1 : surface.years[at - 1] ?? year - 1;
       return `${year > lastYear ? "Forecast change" : "Change"} in ${data.quantity}, ${before} to ${year}`;
@@ -41,9 +41,9 @@ const layers = [
   },
   {
     ...levels,
-    name: "Values at sites",
+    name: isRate ? "Rates at sites" : "Values at sites",
     ofSites: true,
-    title: (at) => `${data.quantity} at each site${inYear(surface.years[at])}`,
+    title: (at) => `${subject} at each site${inYear(surface.years[at])}`,
     values: (at) => (at < surface.past
       ? sites.values[sites.years.indexOf(surface.years[at])]
       : sites.forecasts[3 * (at - surface.past)]) ?? [],
@@ -53,7 +53,7 @@ const layers = [
     palette: "uncertainty",
     name: "Uncertainty",
     text: (value) => written(value, 2) + (isPlain ? "" : "%"),
-    title: (at) => `How far ${data.transform === "log" ? "above" : "from"} the estimate one site may be${inYear(surface.years[at])}`,
+    title: (at) => `How far ${data.transform === "log" ? "above" : "from"} the estimate ${isRate ? "the true rate" : "one site"} may be${inYear(surface.years[at])}`,
     values: (at) => data.transform === "log" ? surface.reach[at].map(toPercent) : surface.reach[at],
   },
 ].filter(Boolean);

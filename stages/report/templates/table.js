@@ -2,7 +2,7 @@
 const PAGE_ROWS = 12;
 
 function areaColumns() {
-  const nextYear = areas.years.find((year) => year > lastYear), yearBefore = areas.years.findLast((year) => year < lastYear);
+  const nextYear = areas.years.find((year) => year > lastYear), yearBefore = surface.years[surface.past - 2];
   const ranged = (title, year, names, convert, text) => {
     const figure = (name, area) => convert(areaValue(name, year, area));
     const range = (area) => names.slice(1).map((name) => text(figure(name, area))).join(" to ");
@@ -12,13 +12,13 @@ function areaColumns() {
   const change = (area) => areaValue("mean", lastYear, area) - areaValue("mean", yearBefore, area);
   const when = lastYear ? ` in ${lastYear}` : "";
   const columns = [
-    mean(`${isReturn ? "Change" : isPlain ? "Average" : "Geometric mean"}${when}`, lastYear),
+    mean(`${isRate ? "Mean rate" : isReturn ? "Change" : isPlain ? "Average" : "Geometric mean"}${when}`, lastYear),
     ranged(`Arithmetic mean${when}`, lastYear, ["original_mean", "original_lower", "original_upper"], Number, plainText),
-    ranged(`Total${when}`, lastYear, ["total", "total_lower", "total_upper"], Number, (total) => written(total, 3)),
+    ranged(`Total${when}`, lastYear, TOTALS, Number, totalText),
     !isReturn && { title: `Change on ${yearBefore}`, text: changes.text, value: (area) => (isPlain ? Number : toPercent)(change(area)) },
     lastYear !== areas.baseYear
       && ranged(`Index, ${areas.baseYear} = 100`, lastYear, ["index", "index_lower", "index_upper"], Number, fixed),
-    mean(`Forecast ${isReturn || isPlain ? "" : "geometric mean "}for ${nextYear}`, nextYear),
+    mean(`Forecast ${isRate ? "rate " : isReturn || isPlain ? "" : "geometric mean "}for ${nextYear}`, nextYear),
     { title: `Sites${when}`, text: (count) => written(count, 9), value: (area) => areaValue("sites", lastYear, area) },
   ];
   return columns.filter((column) => column && areas.names.some((_, area) => Number.isFinite(column.value(area))));

@@ -24,6 +24,7 @@ const surface = {
   mean: data.surface.mean.map(restored),
   reach: data.surface.reach.map(restored),
 };
+surface.reachBelow = data.surface.reachBelow?.map(restored) ?? surface.reach;
 const cellNumbers = new Map(surface.cells.map((cell, number) => [cell.join(), number]));
 const cellAt = (x, y) => cellNumbers.get(`${Math.floor(x)},${Math.floor(y)}`);
 const lastYear = surface.years[surface.past - 1];
@@ -39,6 +40,8 @@ for (const [name, text] of Object.entries(data.areas.columns)) {
 }
 const areaValue = (column, year, area) => areas.columns[column]?.[areas.years.indexOf(year)]?.[area] ?? NaN;
 
+/** A family's rates are held as logs. Their ranges are for the rate itself, not for one new value. */
+const { isRate } = data;
 const isReturn = data.transform === "log_return";
 const toPercent = (log) => 100 * Math.expm1(isReturn ? log / 100 : log);
 /** From the model's scale to the source's units, or for a return to percent. */
@@ -63,7 +66,9 @@ const share = (fraction) => `${written(100 * fraction)}%`;
 const yearName = (year) => year === 0 ? "All data" : String(year);
 /** Writes what `plainly` gives. */
 const plainText = isReturn ? percent : (value) => written(value, data.transform === "log" ? 3 : 5);
-const plainTitle = isReturn ? `Change in ${data.quantity} on the year before` : data.quantity;
+/** The quantity at the start of a title. Only a word that the page added gets a capital. */
+const subject = isRate ? data.quantity.replace(/^the /, "The ") : data.quantity;
+const plainTitle = isReturn ? `Change in ${data.quantity} on the year before` : subject;
 
 /** Round values from low to high, at most `most` + 1 of them. */
 function ticksBetween(low, high, most) {

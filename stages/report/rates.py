@@ -1,0 +1,48 @@
+"""What the page says in place of values when the source has a family: rates and their totals."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from haarcast.observation.families.base import Family
+from haarcast.observation.families.transform import FamilyLink
+from stages.facts.source import SourceDescription
+
+
+@dataclass(frozen=True)
+class Rates:
+    """The family, and the names of its rate and of the column that gives the sizes."""
+
+    family: Family
+    name: str
+    size_column: str | None
+
+    @classmethod
+    def of(cls, source: SourceDescription) -> "Rates | None":
+        """Describe the source's rates, or give None for Gaussian values."""
+        if not isinstance(source.transform, FamilyLink):
+            return None
+        family, size, name = (
+            source.transform.family,
+            source.columns.size_in_targets,
+            source.quantity,
+        )
+        if family.size_role == "trials":
+            name = f"{name} as a share of {size}" if size else f"the chance of {name}"
+        elif size:
+            name = f"{name} per unit of {size}"
+        return cls(family, name, size)
+
+    @property
+    def are_shares(self) -> bool:
+        return self.family.size_role == "trials"
+
+    @property
+    def knee(self) -> float | None:
+        """The rate above which growth is no longer exponential, if the fit found one."""
+        return float(np.exp(self.family.knee)) if np.isfinite(self.family.knee) else None
+
+
+def scale_of(source: SourceDescription) -> str:
+    """Name the scale of the page's maps. Rates are held as logs, so changes are percentages."""
+    return "log" if Rates.of(source) else source.transform.name
