@@ -33,7 +33,7 @@ class SiteRecords:
     """Shape (years, sites). The mean where a site has several rows in a year. Under a family,
     the sum of its values over the sum of their sizes."""
     forecasts: Floats
-    """Shape (coming years, 3, sites): the median, or a family's mean rate, and the ends of its interval."""
+    """Shape (coming years, 3, sites): the median or the mean rate, and its interval."""
     thinned: bool
 
 
