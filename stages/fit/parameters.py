@@ -16,6 +16,7 @@ from haarcast.methods.interface import (
 from haarcast.quadtree.domain import Domain
 from haarcast.quadtree.frames import Frame
 from haarcast.trend.bands import effect_table
+from haarcast.trend.imputation import Imputation
 from stages.contract import Attrs, Context, InputError
 from stages.facts.base import Facts
 from stages.facts.maps import MapFacts
@@ -102,7 +103,7 @@ def build_parameters(settings: FitSettings, context: Context) -> Attrs:
             context,
             points.years[: end + 1][-YEARS_TO_EXTEND:],
             cell_years=1,
-            imputation=progress.fitted.method.effects.imputation,
+            imputation=_imputation_of(progress.fitted),
         )
         fitted, estimates = add_year(progress.fitted, recent, context)
         progress = _Progress(with_version(fitted), progress.estimates + estimates)
@@ -176,6 +177,13 @@ def _require_usable(source: SourceDescription, kind: type[Method]) -> None:
             f"source.covariates have {terms} numbers and categories, and the limit is "
             f"{_MOST_TERMS}. Merge rare categories, or leave districts to the spatial model."
         )
+
+
+def _imputation_of(fitted: StoredModel) -> Imputation:
+    """Give the terms of both the method and the forecaster, which may have kept other curves."""
+    own = [each.effects.imputation for each in (fitted.method, fitted.forecaster) if each]
+    nonlinear = dict.fromkeys(term for each in own for term in each.nonlinear)
+    return replace(own[0], nonlinear=tuple(nonlinear))
 
 
 def _write_effects(context: Context, fitted: StoredModel) -> None:

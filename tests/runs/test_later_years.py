@@ -208,3 +208,16 @@ def test_an_odd_later_year_still_gives_finite_results(with_every_part, tmp_path,
     for dataset in RESULTS[2:]:
         assert project.predictions_are_finite(dataset), dataset
     assert project.read("predictions")["mean"].between(5, 15).all()
+
+
+def test_a_year_is_added_where_only_the_forecasts_have_a_curve(tmp_path):
+    rows, rng = prices(sites=60, years=11), np.random.default_rng(0)
+    rows["depth"], is_recent = rng.uniform(-1, 1, len(rows)), rows.year > 2015
+    bend = 3.0 * is_recent * (rows.depth**2 - 1 / 3)
+    rows["price"] = bend + np.where(is_recent, 2.0, 0.2) * rng.normal(size=len(rows))
+    fit = {"fit": LIGHT_FIT | {"through": 2020, "boosting": False}}
+    project = Project(tmp_path, rows, fit, transform="none", covariates=["depth"]).run("fit")
+    lock = json.loads((tmp_path / "out/catalog.lock.json").read_text())["datasets"]
+    fits = (lock["parameters"]["attrs"][name] for name in ("method", "forecaster"))
+    assert [len(each["effects"]["imputation"]["nonlinear"]) for each in fits] == [0, 1]
+    assert "forecast" in set(project.read("parameters").query("year == 2021").model)
