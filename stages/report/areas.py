@@ -58,7 +58,7 @@ def read_areas(context: Context, surface: Surface) -> AreaRecords:
     years = sorted(nearest[: room // len(ids)])
     tasks = [delayed(_of_areas)(means.of_year(year), wanted, ids) for year in years]
     columns = dict(zip(wanted, np.stack(context.compute("areas", tasks), axis=1), strict=True))
-    if Rates.of(source):  # The page holds rates as logs.
+    if source.family:  # The page holds rates as logs.
         with np.errstate(divide="ignore"):
             columns |= {
                 name.removeprefix("original_"): np.log(columns.pop(name)) for name in _ORIGINAL

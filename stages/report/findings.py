@@ -12,7 +12,6 @@ from stages.contract import Context
 from stages.facts.source import read_source
 from stages.report.areas import AreaRecords
 from stages.report.basemap import Basemap
-from stages.report.rates import Rates
 from stages.report.sites import SiteRecords
 from stages.report.surface import Surface
 
@@ -79,15 +78,15 @@ def describe_findings(
     cells = surface.cell_at(sites.places)
     cells = cells[cells >= 0] if (cells >= 0).any() else np.arange(len(surface.cells))
     source = read_source(context)
-    is_return, rates = source.transform.is_change, Rates.of(source)
-    average = _average_of_rates if rates else _average
+    is_return, are_rates = source.transform.is_change, bool(source.family)
+    average = _average_of_rates if are_rates else _average
     mean, upper, lower = (
         average(surface.mean[:, cells] + offset)
         for offset in (0.0, surface.reach[:, cells], -surface.reach_below[:, cells])
     )
     districts = _districts(surface, cells, areas, basemap, average)
     # A survey's result is its figure for the whole ground, so one area speaks for the rates.
-    whole = _of_only_area(areas, surface.years) if rates else None
+    whole = _of_only_area(areas, surface.years) if are_rates else None
     told = whole or {"mean": mean, "lower": lower, "upper": upper}
 
     def of_year(at: int, leaders: int) -> dict[str, Any]:
@@ -106,7 +105,7 @@ def describe_findings(
     return {
         "latest": of_year(surface.past - 1, leaders=2),
         "next": of_year(surface.past, leaders=1) if has_forecast else None,
-        "median": float(np.median(measured)) if len(measured) and not rates else None,
+        "median": float(np.median(measured)) if len(measured) and not are_rates else None,
         "is_of_area": bool(whole),
         "typical": {"mean": mean, "reach": upper - mean, "reachBelow": mean - lower},
     }

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from haarcast.observation.families.base import Family
-from haarcast.observation.families.transform import FamilyLink
 from stages.facts.source import SourceDescription
 
 
@@ -20,13 +19,9 @@ class Rates:
     @classmethod
     def of(cls, source: SourceDescription) -> "Rates | None":
         """Describe the source's rates, or give None for Gaussian values."""
-        if not isinstance(source.transform, FamilyLink):
+        if (family := source.family) is None:
             return None
-        family, size, name = (
-            source.transform.family,
-            source.columns.size_in_targets,
-            source.quantity,
-        )
+        size, name = source.columns.size_in_targets, source.quantity
         if family.size_role == "trials":
             name = f"{name} as a share of {size}" if size else f"the chance of {name}"
         elif size:
@@ -45,4 +40,4 @@ class Rates:
 
 def scale_of(source: SourceDescription) -> str:
     """Name the scale of the page's maps. Rates are held as logs, so changes are percentages."""
-    return "log" if Rates.of(source) else source.transform.name
+    return "log" if source.family else source.transform.name

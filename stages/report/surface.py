@@ -15,7 +15,6 @@ from haarcast.prediction import ErrorLaw
 from stages.contract import Context, StoredFile
 from stages.facts.maps import MapFacts, MapGrid
 from stages.facts.source import read_source
-from stages.report.rates import Rates
 from stages.report.reading import MOST_COMING_YEARS, MOST_YEARS, arrays
 
 _MOST_CELLS = 60_000
@@ -88,7 +87,7 @@ def read_surface(context: Context) -> Surface:
     past = context.inputs["maps"].years[-MOST_YEARS:]
     coming = context.inputs["forecast_maps"].years[:MOST_COMING_YEARS]
     # The interval of a rate is lopsided, so the page holds three figures for a cell, not two.
-    room = _CELLS_IN_ALL_YEARS * 2 // (3 if Rates.of(read_source(context)) else 2)
+    room = _CELLS_IN_ALL_YEARS * 2 // (3 if read_source(context).family else 2)
     most_cells = min(_MOST_CELLS, room // len(past + coming))
     maps = _read(context, "maps", past, most_cells)
     if not coming:
@@ -114,9 +113,7 @@ def merged_cells(files: Sequence[StoredFile], most: int) -> tuple[Places, int]:
         step += 1
 
 
-def cell_means(
-    files: Sequence[StoredFile], cells: Places, step: int, spread: str = "upper"
-) -> Floats:
+def cell_means(files: Sequence[StoredFile], cells: Places, step: int, spread: str) -> Floats:
     """Average the column `mean` and another over each block of cells. Shape (2, cells)."""
     sums = np.zeros((3, len(cells)))
     for row, col, mean, other in arrays(files, ("row", "col", "mean", spread)):
@@ -131,10 +128,11 @@ def _read(context: Context, dataset: str, years: list[int], most_cells: int) -> 
     stored = context.inputs[dataset]
     task: Any = delayed(merged_cells)(stored.of_year(years[-1]), most_cells)
     [(cells, step)] = context.compute("cells", [task])
-    column = "sd_surface" if (rates := Rates.of(source := read_source(context))) else "upper"
+    source = read_source(context)
+    column = "sd_surface" if source.family else "upper"
     tasks = [delayed(cell_means)(stored.of_year(year), cells, step, column) for year in years]
     mean, spread = np.stack(context.compute(dataset, tasks), axis=1)
-    if rates:
+    if source.family:
         coverage = context.origins[dataset].settings["coverage"]
         figures = _log_rates(mean, spread, source.transform, coverage)
     else:

@@ -74,7 +74,8 @@ def test_too_many_cells_are_merged_into_their_means(tmp_path):
     files = [stored(tmp_path / "map.parquet", row=row, col=col, mean=1.0 * row, upper=row + 2.0)]
     cells, step = merged_cells(files, 100)
     assert (len(cells), step) == (100, 3)
-    np.testing.assert_allclose(cell_means(files, cells, step), [3 * cells.imag + 1, [2] * 100])
+    means = cell_means(files, cells, step, "upper")
+    np.testing.assert_allclose(means, [3 * cells.imag + 1, 3 * cells.imag + 3])
 
 
 def test_a_sample_of_sites_is_the_same_in_any_order_and_has_all_their_rows(tmp_path):
