@@ -49,7 +49,8 @@ class Column:
     meaning : str
         One line, which `haarcast catalog` prints and xarray gets as `long_name`.
     units : str, optional
-        Any text. "value" and "coordinate" stand for those units of the source.
+        Any text. "value" and "coordinate" stand for those units of the source, and "prediction"
+        for those of predictions, which differ from "value" only under a family.
 
     Examples
     --------

@@ -17,7 +17,7 @@ from haarcast.multiscale.priors import mean_pass
 from haarcast.multiscale.window import Window, plan_windows
 from haarcast.observations import Observations, YearlySummary, as_places, distinct
 from haarcast.quadtree.frames import cell_keys
-from haarcast.trend.yearly_mean import YearlyMean
+from haarcast.trend.yearly_mean import RATE_STEP, YearlyMean
 
 HORIZONS = (1, 2, 5, 20, 200)
 """The trees' average is measured this many years ahead, and interpolated between."""
@@ -101,6 +101,7 @@ def _measure(model: MultiscaleModel, data: Observations) -> _Measured:
         tuple(errors[year] for year in years),
         tuple(map(tuple, recent.tolist())),
         tuple(model.scales_of(np.array(years)).tolist()),
+        usual_step=RATE_STEP if data.all_stand_in else None,
     )
     return _Measured(series, ahead)
 

@@ -30,6 +30,9 @@ class Transform(ABC):
     """Whether a prediction alone gives a new measurement's mean in the source's units."""
     has_stand_ins: ClassVar[bool] = False
     """Whether every row needs a Gaussian stand-in, as a count does."""
+    is_rate: ClassVar[bool] = False
+    """Whether the model's value is the link of a rate. Predictions are then in the source's units,
+    for some exposure or trials, and an index compares totals."""
     requirement: ClassVar[str] = "finite"
     """What `accepts` asks of a measurement, as a word for messages."""
 

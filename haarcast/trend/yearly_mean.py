@@ -22,6 +22,9 @@ _LEAST_SHOCK = 1e-3
 _SHOCK_SIZES = np.exp(np.arange(0.0, 22.0, 0.25))
 """Variances to sum over, as multiples of the least. They are even in the log, as the prior is."""
 
+RATE_STEP, STEP_SPREAD = 0.25, 0.75
+"""The usual sd of a year's change in the link of a rate, and the prior's sd for its log."""
+
 
 @dataclass(frozen=True)
 class YearlyMean:
@@ -36,6 +39,9 @@ class YearlyMean:
     """How turbulent each year's pattern is, which its mean may be too."""
     changed_in: int | None = None
     """The first year of a new law that the pattern follows, and perhaps the mean too."""
+    usual_step: float | None = None
+    """The prior's median for the sd of a year's change, where the values' scale has no units.
+    Without one, two or three years leave that sd almost unbounded."""
 
     @classmethod
     def exactly(cls, years: Iterable[int], means: Iterable[float]) -> "YearlyMean":
@@ -88,7 +94,11 @@ class YearlyMean:
         times = np.append(np.array(self.years)[nearest], year).astype(np.float64)
         steps, errors = (known[1:] - known[0]) / unit, errors / unit**2
         priors, variograms = zip(*self._variograms(times), strict=True)
-        evidence, centres, sds = _condition(np.array(variograms), steps, errors)
+        evidence, centres, sds, sizes = _condition(np.array(variograms), steps, errors)
+        if self.usual_step:
+            one_year = self._variograms(self.years[-1] + np.arange(2.0))
+            step = unit * np.sqrt(sizes * [[variogram[0, 1]] for _, variogram in one_year])
+            evidence -= (np.log(step / self.usual_step) / STEP_SPREAD) ** 2 / 2
         weights = softmax(np.log(priors)[:, None] + evidence).ravel()
         centre = weights @ centres.ravel()
         centres, sds = centres.ravel() - centre, sds.ravel()
@@ -152,8 +162,8 @@ MODELS: dict[Callable[[YearlyMean, Floats, float], Floats], tuple[float, tuple[f
 """Each kind of series, with its prior weight and the settings that share it."""
 
 
-def _condition(variograms: Floats, steps: Floats, errors: Floats) -> tuple[Floats, Floats, Floats]:
-    """Give the log evidence, and the last time's mean and sd; shape (models, sizes of shock).
+def _condition(variograms: Floats, steps: Floats, errors: Floats) -> tuple[Floats, ...]:
+    """Give the log evidence, the last time's mean and sd, and the shocks' size; (models, sizes).
 
     `steps` are the measured changes since the first time, and `errors` the errors' covariance.
     """
@@ -176,7 +186,8 @@ def _condition(variograms: Floats, steps: Floats, errors: Floats) -> tuple[Float
     evidence = -(np.log(total) + seen**2 / total).sum(axis=2) / 2
     evidence -= np.log(np.diagonal(root, axis1=1, axis2=2)).sum(axis=1, keepdims=True)
     variance = size[..., 0] * covariance[:, -1:, -1] + errors[0, 0] - (cross**2 / total).sum(axis=2)
-    return evidence, (cross * seen / total).sum(axis=2), np.sqrt(np.maximum(variance, 1e-24))
+    sds = np.sqrt(np.maximum(variance, 1e-24))
+    return evidence, (cross * seen / total).sum(axis=2), sds, size[..., 0]
 
 
 def _half_width(weights: Floats, centres: Floats, sds: Floats) -> float:

@@ -12,7 +12,11 @@ from stages.contract import Column, InputError, Origin, Stored, StoredFile
 FORMAT_VERSION = 1
 YEAR = Column("year", "The year")
 UNITS_DATASET = "points"
-UNITS_ATTRS = {"value": "value_units", "coordinate": "coordinate_units"}
+UNITS_ATTRS = {
+    "value": "value_units",
+    "prediction": "prediction_units",
+    "coordinate": "coordinate_units",
+}
 
 
 class _Record(BaseModel):
@@ -99,7 +103,7 @@ class LockFile(_Record):
         return LockFile(datasets=kept | records)
 
     def columns(self, dataset: str) -> list[ColumnRecord]:
-        """A dataset's columns, with "value" and "coordinate" replaced by the source's units."""
+        """A dataset's columns, with the words of `UNITS_ATTRS` replaced by the source's units."""
         source = self.datasets.get(UNITS_DATASET)
         attrs = source.attrs if source else {}
         units = {word: attrs.get(key, "") for word, key in UNITS_ATTRS.items()}

@@ -17,10 +17,14 @@ _MEANS = (
     Column("upper", "The upper end of its interval", "value"),
     Column("sites", "The places in the area that have data in that year"),
     Column("is_forecast", "Whether the year comes after the last with data"),
-    Column("index", "The area's geometric mean, with the base year at 100"),
+    Column(
+        "index", "The area's geometric mean, or under a family its total, with the base year at 100"
+    ),
     Column("index_lower", "The lower end of the index's interval"),
     Column("index_upper", "The upper end of the index's interval"),
-    Column("original_mean", "The arithmetic mean of new values, in the source's units"),
+    Column(
+        "original_mean", "The arithmetic mean of new values in the source's units, or the mean rate"
+    ),
     Column("original_lower", "The lower end of that mean's interval"),
     Column("original_upper", "The upper end of that mean's interval"),
     Column("total", "That mean times the area's true km², or times the sum of its weights"),

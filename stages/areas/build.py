@@ -29,6 +29,7 @@ from stages.facts.source import read_source
 from stages.models.kriging import lightgbm_required, smooth_coarse_levels
 from stages.models.stored import StoredModel, read_model
 from stages.models.tilings import Tiling, read_tilings
+from stages.models.vague_years import mention_vague_years
 from stages.polygons.reading import some_of
 from stages.storage import SpatialIndex, write_table
 
@@ -64,6 +65,7 @@ def build_areas(settings: AreaSettings, context: Context) -> Attrs:
     planned = group_years(fitted.method, lambda: fitted.forecaster, years)
     if not transform.is_change:  # A sum of returns needs all of a gap's years in one law.
         planned = [part for group in planned for part in _in_parts(group)]
+    mention_vague_years(planned, context)
     tilings = [each.for_averages() for each in read_tilings(fitted, planned, context)]
     averaging = Averaging(transform, fitted.method.effects, staged.terms_at_sites)
     with lightgbm_required():
@@ -75,7 +77,10 @@ def build_areas(settings: AreaSettings, context: Context) -> Attrs:
             f"The intervals are upper bounds, often far too wide, since {fitted.method.title} "
             "has no joint law of its errors. The default method has one."
         )
-    columns, weight = plain.columns(settings.coverage, base_year, transform), sums.plain.weight
+    columns = plain.columns(settings.coverage, None if transform.is_rate else base_year, transform)
+    if transform.is_rate and base_year is not None:
+        columns |= sloped[0].index_of_totals(sums.expected, settings.coverage, base_year, transform)
+    weight = sums.plain.weight
     columns |= dict.fromkeys(_TOTALS, np.full(weight.shape, np.nan))
     for each in sloped:
         columns |= each.original_columns(weight, sums.expected, settings.coverage, transform)
@@ -129,11 +134,11 @@ def _write_means(
 
 
 def _base_year(given: int | None, years: Sequence[int], transform: Transform) -> int | None:
-    if not transform.is_log:
+    if not (transform.is_log or transform.is_rate):
         if given is not None:
             raise InputError(
                 "stages.areas.base_year is for an index, which needs source.transform log or "
-                "log_return. Set one of those, or remove the key."
+                "log_return, or a source.family. Set one of those, or remove the key."
             )
         return None
     # The first returns start from the year before.

@@ -45,11 +45,7 @@ class Figures:
         if base_year is None:
             return columns
         logs = mean @ sums[len(self.years) :].T
-        signs = {"index": 0, "index_lower": -1, "index_upper": 1}
-        with np.errstate(over="ignore"):
-            return columns | {
-                n: 100 * np.exp(logs + s * reach * index_sd) for n, s in signs.items()
-            }
+        return columns | _index_columns(logs, logs, reach * index_sd)
 
     def original_columns(
         self, weight: Floats, expected: Floats, coverage: float, transform: Transform
@@ -63,14 +59,33 @@ class Figures:
         lower, upper = transform.mean_interval(mean, sd, ErrorLaw().reach(coverage))
         return {"original_mean": mean, "original_lower": lower, "original_upper": upper}
 
-    def _sds(self, sums: Floats) -> Floats:
-        """Give the sd of some weighted sums over the years, with a row of `sums` for each."""
+    def index_of_totals(
+        self, expected: Floats, coverage: float, base_year: int, transform: Transform
+    ) -> dict[str, Floats]:
+        """Give each year's total over the base year's, with the logs of the totals jointly normal.
+
+        The averages must be the sloped ones. Errors that two years share cancel in the ratio.
+        """
+        same, ratios = np.eye(len(self.years)), transform.index_weights(self.years, base_year)
+        sds = self._sds(np.vstack([same, ratios]), self.averages.weight / expected)
+        (log_sd, index_sd), logs = np.hsplit(sds, 2), np.log(expected)
+        medians = (logs - log_sd**2 / 2) @ ratios.T
+        return _index_columns(logs @ ratios.T, medians, ErrorLaw().reach(coverage) * index_sd)
+
+    def _sds(self, sums: Floats, gains: Floats | None = None) -> Floats:
+        """Give the sd of some weighted sums over the years, with a row of `sums` for each.
+
+        `gains`, of shape (areas, years), multiply the averages first.
+        """
+        gains = np.ones(self.averages.mean.shape) if gains is None else gains
         if not self.groups:
-            return np.asarray(self.averages.sd @ np.abs(sums).T)
-        step = max(_NUMBERS_AT_ONCE // len(self.years) ** 2, 1)
-        chunks = (slice(start, start + step) for start in range(0, len(self.averages.mean), step))
-        variances = [(sums @ self._covariances(each) * sums).sum(axis=2) for each in chunks]
-        of_covariates = ((sums @ self.averages.loadings) ** 2).sum(axis=2)
+            return np.asarray(gains * self.averages.sd @ np.abs(sums).T)
+        step, variances = max(_NUMBERS_AT_ONCE // len(self.years) ** 2, 1), []
+        for start in range(0, len(gains), step):
+            own = sums * gains[start : start + step, None]
+            covariances = self._covariances(slice(start, start + step))
+            variances.append((own @ covariances * own).sum(axis=2))
+        of_covariates = ((sums @ (gains[..., None] * self.averages.loadings)) ** 2).sum(axis=2)
         return np.asarray(np.sqrt(np.concatenate(variances).clip(0) + of_covariates))
 
     def _covariances(self, areas: slice) -> Floats:
@@ -87,3 +102,10 @@ class Figures:
         if self.blur is not None:
             covariances = with_bridges(covariances, self.averages.mean[areas], self.blur[areas])
         return np.asarray(covariances + of_means)
+
+
+def _index_columns(logs: Floats, centre: Floats, reach: Floats) -> dict[str, Floats]:
+    """Turn the log of an index, and its interval's centre and half width, into columns."""
+    named = {"index": logs, "index_lower": centre - reach, "index_upper": centre + reach}
+    with np.errstate(over="ignore"):
+        return {name: 100 * np.exp(each) for name, each in named.items()}

@@ -19,7 +19,7 @@ _SAMPLE_SIZE = 50_000
 def warn_if_skewed(context: Context) -> None:
     """Judge an even sample of the rows, and give a notice with the remedy if they are skewed."""
     source = read_source(context)
-    if source.transform.is_log:
+    if source.transform.is_log or source.transform.is_rate:
         return
     sample = _even_sample(context)
     if (share := skewed_share(as_observations(sample, covariates_of(source)))) is None:

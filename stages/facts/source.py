@@ -49,10 +49,15 @@ class ColumnNames(Facts):
         return STANDARD_ERROR if name and YEAR in name else name
 
     @property
+    def size_role(self) -> str | None:
+        """The role that gives the sizes, if the source has any."""
+        return "trials" if self.trials else "exposure" if self.exposure else None
+
+    @property
     def size_in_targets(self) -> str | None:
         """Likewise for their sizes: `exposure` or `trials` where the source has a column a year."""
-        role, name = ("trials", self.trials) if self.trials else ("exposure", self.exposure)
-        return role if name and YEAR in name else name
+        name = self.trials or self.exposure
+        return self.size_role if name and YEAR in name else name
 
 
 class CovariateFacts(Facts):
@@ -90,6 +95,8 @@ class SourceDescription(Facts):
     has_limits: bool = False
     quantity: str
     value_units: str
+    prediction_units: str = ""
+    """Those of `value`, or under a family the source's own."""
     coordinate_units: str
 
     @property

@@ -184,6 +184,8 @@ def _describe_points(
 ) -> SourceDescription:
     assert totals.extent
     assert totals.source_extent
+    quantity = source.columns.quantity
+    units = source.transformation.units(quantity)
     return SourceDescription(
         domain=Domain.around(*totals.extent),
         extent=totals.extent,
@@ -196,8 +198,9 @@ def _describe_points(
         missing=source.missing,
         has_negatives=totals.has_negatives,
         has_limits=bool(readings.totals.censored.total()),
-        quantity=source.columns.quantity,
-        value_units=source.transformation.units(source.columns.quantity),
+        quantity=quantity,
+        value_units=units,
+        prediction_units=quantity if source.transformation.is_rate else units,
         coordinate_units=system.units,
     )
 

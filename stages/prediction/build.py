@@ -19,6 +19,7 @@ from stages.maps import map_cells
 from stages.models.kriging import WindowKriging, lightgbm_required, smooth_coarse_levels
 from stages.models.stored import StoredModel, group_key, read_model
 from stages.models.tilings import read_tilings
+from stages.models.vague_years import mention_vague_years
 from stages.parsing.targets import stage_targets
 from stages.prediction.base_prices import BasePrices
 from stages.prediction.far_covariates import mention_far_covariates
@@ -63,8 +64,9 @@ def write_predictions(
     index, cells = _stage_map(cells, request.every_year, settings, fitted, context)
     given = tuple(each.name for each in fitted.covariates if settings.map_covariates)
     out = context.destination(maps)
+    request = replace(request, has_errors=source.has_standard_errors)
     requests = [
-        replace(request, has_errors=source.has_standard_errors),
+        replace(request, has_sizes=source.transform.is_rate, size_name=source.columns.size_role),
         PlaceRequest(index, request.every_year, out, is_map=True, covariates=given),
     ]
     prices = BasePrices(stored_sites(context), source.columns.site, source.transform)
@@ -72,6 +74,7 @@ def write_predictions(
     groups = group_years(
         fitted.method, lambda: fitted.forecaster, _years_needed(request, fitted, output)
     )
+    mention_vague_years(groups, context)
     keys = [(group, group_key(fitted, group, context)) for group in groups]
     by_year = {year: key for group, key in keys for year in group.predicted}
     hashes = context.user_files
@@ -90,7 +93,9 @@ def write_predictions(
     jobs = [replace(job, kriging=replace(job.kriging, threads=threads)) for job in jobs]
     with lightgbm_required():
         run_largest_first(context, "krige", [job.run for job in jobs], [job.size for job in jobs])
-    never_negative = not source.transform.is_log and not source.has_negatives
+    never_negative = not (
+        source.transform.is_log or source.transform.is_rate or source.has_negatives
+    )
     if never_negative and (negative := _count_negative(requests, context)):
         context.notice(
             f"{negative:,} intervals, the maps' included, have a negative lower bound, though no "
@@ -105,8 +110,9 @@ def write_predictions(
 
 def _check_threshold(threshold: float, transform: Transform, context: Context) -> None:
     if not transform.accepts(np.array([threshold])).all():
+        key = "source.family" if transform.is_rate else f"source.transform {transform.name}"
         raise InputError(
-            f"threshold is {threshold:g}, but source.transform {transform.name} takes only "
+            f"threshold is {threshold:g}, but {key} takes only "
             f"{transform.requirement} values. Give the threshold in the source's own units, "
             "before any transform."
         )

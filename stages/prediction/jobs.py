@@ -99,7 +99,7 @@ class Job:
             method.error_law,
             output.coverage,
             threshold=output.threshold,
-            size=targets[SIZE].to_numpy() if SIZE in targets.column_names else 1.0,
+            size=targets[SIZE].to_numpy() if request.has_sizes else 1.0,
             level=(level, total_sd(own.surface_variance, own.noise_variance))
             if compounds
             else None,

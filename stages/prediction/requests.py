@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from haarcast.arrays import Ints, Places
 from haarcast.observations import as_places, distinct
 from haarcast.quadtree.tiles import EVERYWHERE, Box
-from stages.columns import ORIGINAL_ERROR, STANDARD_ERROR, censored_in
+from stages.columns import ORIGINAL_ERROR, SIZE, STANDARD_ERROR, censored_in
 from stages.contract import Destination
 from stages.parsing.targets import TARGET_ERROR
 from stages.storage import SpatialIndex
@@ -36,6 +36,10 @@ class PlaceRequest:
     """Those that a map's cells have, each under its name behind an underscore."""
     has_errors: bool = False
     """Whether the places come with errors of their own, as `TARGET_ERROR` in a chunk."""
+    has_sizes: bool = False
+    """Whether they come with an exposure or trials, as `SIZE` in a chunk."""
+    size_name: str | None = None
+    """The column under which sites show their sizes."""
     stale: tuple[int, ...] = ()
     """The years to write. The others are kept from the last run."""
 
@@ -58,6 +62,7 @@ class PlaceRequest:
             "_year",
             *observed,
             *errors,
+            *(SIZE,) * self.has_sizes,
             *(f"_{name}" for name in self.covariates),
         )
 
@@ -99,10 +104,12 @@ class PlaceRequest:
     def _as_targets(self, table: pa.Table) -> pa.Table:
         if not self.index.yearly:
             return table
-        working = {name for name in table.column_names if name.startswith("_")}
+        working = {name for name in table.column_names if name.startswith("_")} - {SIZE}
         table = table.drop_columns([*working | {censored_in(table.column_names)}])
         table = table.rename_columns({"east": "_east", "north": "_north", "year": "_year"})
         table = table.rename_columns({"value": "_value", "original": "_original"})
+        if self.size_name and self.size_name not in table.column_names:
+            table = table.append_column(self.size_name, table[SIZE])
         if self.has_errors:
             table = table.drop_columns(ORIGINAL_ERROR).rename_columns(
                 {STANDARD_ERROR: TARGET_ERROR}

@@ -41,15 +41,16 @@ def target_files(settings: PredictSettings, folder: Path) -> list[Path]:
 
 
 _PREDICTED = (
-    Column("mean", "The expected value of a new observation", "value"),
-    Column("sd", "The standard deviation of a new observation", "value"),
-    Column("lower", "The lower end of the interval for a new observation", "value"),
-    Column("upper", "The upper end of the interval for a new observation", "value"),
-    Column("sd_surface", "The standard deviation of the surface, without the noise", "value"),
+    Column("mean", "The expected value of a new observation", "prediction"),
+    Column("sd", "The standard deviation of a new observation", "prediction"),
+    Column("lower", "The lower end of the interval for a new observation", "prediction"),
+    Column("upper", "The upper end of the interval for a new observation", "prediction"),
+    Column("sd_surface", "The standard deviation of the surface, without the noise", "prediction"),
     Column("original_median", "The median of a new observation, in the source's units"),
     Column("original_mean", "Its mean, in the source's units"),
     Column("original_lower", "The lower end of its interval, in the source's units"),
     Column("original_upper", "The upper end of its interval, in the source's units"),
+    Column("chance_of_zero", "Under a family, the chance that a new observation is 0"),
     Column("chance_above", "The chance that a new observation exceeds the stage's threshold"),
 )
 TARGET_COLUMNS = (

@@ -1,5 +1,6 @@
 """A family in the place of a transform: what lies between the source's units and the model's."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -13,6 +14,8 @@ from haarcast.observation.families.rows import FamilyRows
 from haarcast.observation.transforms import Log
 from haarcast.prediction import ErrorLaw, Prediction
 
+_MATCHING_ROUNDS, _WIDEST = 60, 15.0
+
 
 @dataclass(frozen=True)
 class FamilyLink(Log):
@@ -21,7 +24,8 @@ class FamilyLink(Log):
     name = "none"
     is_log = False
     has_stand_ins = True
-    requirement = "zero or more"
+    is_rate = True
+    requirement = "non-negative"
 
     family: Family
 
@@ -79,3 +83,18 @@ class FamilyLink(Log):
 
     def expected_value(self, prediction: Prediction, law: ErrorLaw) -> tuple[Floats, Floats]:
         return self.family.mean_rate(Normal(prediction.mean, prediction.sd**2))
+
+    def mean_interval(self, mean: Floats, sd: Floats, reach: float) -> tuple[Floats, Floats]:
+        """Take the link of an average rate to be normal, so that its bounds are possible rates.
+
+        That law is matched to the average's mean and its sd to first order. Under the log link it
+        is the lognormal law, which the second round reaches.
+        """
+        family = replace(self.family, knee=math.inf)  # An average over many places has no knee.
+        with np.errstate(all="ignore"):
+            centre, spread = (target := family.link(mean)), np.full(mean.shape, 0.01)
+            for _ in range(_MATCHING_ROUNDS):
+                found, slope = family.mean_rate(Normal(centre, spread**2))
+                centre = centre + target - family.link(found)
+                spread = np.clip(sd / mean * found / slope, 1e-6, _WIDEST)
+            return family.rate(centre - reach * spread), family.rate(centre + reach * spread)
