@@ -93,11 +93,13 @@ def describe(reasons: Mapping[str, int]) -> str:
     return "; ".join(parts)
 
 
-def require_few_faults(wanted: int, faults: Counter[str], limit: float, example: str) -> None:
+def require_few_faults(
+    wanted: int, faults: Counter[str], limit: float, example: str, remedy: str | None = None
+) -> None:
     """Refuse a source in which too many of the wanted rows with a value are faulty."""
     if wanted and faults.total() / wanted > limit:
         raise InputError(
             f"{faults.total():,} of {wanted:,} rows ({faults.total() / wanted:.1%}) are faulty, "
             f"over the limit of {100 * limit:g}%: {describe(faults)}. The first is {example}. "
-            "Correct them or raise source.max_rejected."
+            + (remedy or "Correct them or raise source.max_rejected.")
         )

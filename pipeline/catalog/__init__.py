@@ -72,7 +72,22 @@ def read_catalog(path: Path, stages: Sequence[Stage]) -> Catalog:
         else _validate(stage.settings, blocks.get(stage.name), document, ("stages", stage.name))
         for stage in stages
     }
+    _check_method(settings, document)
     return Catalog(path.parent.resolve(), _output(path, top), _share_keys(settings, document))
+
+
+def _check_method(settings: Mapping[str, Any], document: Document) -> None:
+    """Refuse a method that cannot weigh rows, as a family needs, before any stage has run."""
+    law, fit = getattr(settings.get(SOURCE_STAGE), "law", None), settings.get("fit")
+    if not (law and fit and "method" in fit.model_fields_set):
+        return
+    from haarcast.methods.interface import method_named  # Slow, and seldom needed here.
+
+    if not method_named(fit.method).takes_standard_errors:
+        raise InputError(
+            f"{document.locate(('stages', 'fit', 'method'))}: `method: {fit.method}` is for "
+            f"Gaussian values, and source.family is {law.name}. Remove one of the two keys."
+        )
 
 
 def shared_keys(settings: type[Settings]) -> list[str]:

@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 
 from pipeline.init.draft import Guess
+from pipeline.init.families import guess_family
+from pipeline.init.keys import with_any_family
 from pipeline.init.layout import guess_layout
 from pipeline.init.names import LONGITUDE, PRICE, is_called
 from pipeline.init.request import Request
@@ -20,6 +22,7 @@ from stages.ingest.source import Source
 from stages.parsing.codes import codes_among
 from stages.projection import System, off_the_globe
 from stages.readers.archives import one_table, tables_in
+from stages.readers.header import matching
 from stages.readers.paths import display_name
 
 _OTHER_TRANSFORMS = "or log, or log_return for the yearly change"
@@ -58,11 +61,19 @@ def guess_source(
         guesses, usable = _with_system(guesses, source, usable)
     source = _as_source(guesses)
     usable = _selected(usable, source)
-    if "transform" not in request.keys:
+    if "value" not in open_roles and not source.format and (rows.may_be_survey or source.law):
+        sizes = rows.sizes.loc[usable.index]
+        given = {*request.keys, *request.roles}
+        guesses = _with_family(
+            guesses, guess_family(source, usable, sizes.mask(sizes.isin(codes)), given)
+        )
+    elif source.law and "family" not in request.keys:
+        guesses.append(Guess("family", source.family, "it takes the sizes that you set"))
+    if "transform" not in request.keys and _as_source(guesses).law is None:
         unknown = Guess("transform", "none", _OTHER_TRANSFORMS)
         guesses.append(unknown if "value" in open_roles else _guess_transform(source, usable))
     guesses += _suggest_where(rows, source)
-    guesses.sort(key=lambda guess: guess.is_suggestion)
+    guesses.sort(key=lambda guess: (not guess.key.startswith("columns."), guess.is_suggestion))
     return guesses, [] if open_roles else _describe(source, usable, rows.whole and are_all)
 
 
@@ -87,7 +98,7 @@ def _as_source(guesses: list[Guess]) -> Source:
         value = guess.candidates[0] if guess.candidates and guess.role == "value" else guess.value
         block, _, key = guess.key.rpartition(".")
         (keys.setdefault(block, {}) if block else keys)[key] = value
-    return Source.model_validate(keys)
+    return with_any_family(keys)
 
 
 def _guess_missing(rows: Rows, numbers: list[str]) -> Guess | None:
@@ -124,6 +135,23 @@ def _selected(rows: pd.DataFrame, source: Source) -> pd.DataFrame:
         key = "bounds" if source.bounds else "years"
         raise InputError(f"No row lies within source.{key}. Correct it.")
     return rows
+
+
+def _with_family(guesses: list[Guess], found: list[Guess]) -> list[Guess]:
+    """Add the guesses about a family. Its column of sizes is no longer offered as a covariate."""
+    taken = [each.value for each in found if each.key != "family"]
+    kept = []
+    for guess in guesses:
+        if guess.is_suggestion and guess.key == "covariates" and isinstance(guess.value, list):
+            names = [
+                name
+                for name in guess.value
+                if not any(matching([name], str(each)) for each in taken)
+            ]
+            kept += [guess._replace(value=names)] if names else []
+        else:
+            kept.append(guess)
+    return kept + found
 
 
 def _suggest_where(rows: Rows, source: Source) -> list[Guess]:

@@ -53,8 +53,15 @@ def as_source(keys: Keys) -> Source:
     """The keys, checked, with stand-ins for the path and columns that are still to be guessed."""
     given = {role: name for role, name in keys.get("columns", {}).items() if name != "none"}
     columns = {role: f"\0{role}" for role in ("x", "y", "value", "site")}
-    columns["value"] += YEAR * (YEAR in str(given.get("standard_error")))
-    return Source.model_validate({"path": "", **keys, "columns": columns | given})
+    columns["value"] += YEAR * (YEAR in "".join(map(str, given.values())))
+    return with_any_family({"path": "", **keys, "columns": columns | given})
+
+
+def with_any_family(keys: Keys) -> Source:
+    """The keys, checked. Until the family is guessed, one that takes their sizes stands in."""
+    columns = keys.get("columns", {})
+    family = "binomial" if columns.get("trials") else "tweedie" if columns.get("exposure") else None
+    return Source.model_validate({"family": family or "gaussian"} | keys)
 
 
 def key_named_in(message: str) -> str | None:

@@ -21,6 +21,16 @@ CONTEXT = {"elevation", "elev", "altitude", "alt", "z", "höhe", "標高", "aqi"
 CONTEXT |= {"bedrooms", "beds", "bathrooms", "baths", "rooms", "floors", "sqft", "count", "age"}
 CONTEXT |= {"error", "sd", "uncertainty", "limit", "complete", "distance", *OTHER_TIMES}
 
+COUNTS = {"count", "counts", "abundance", "individuals", "cases", "deaths", "events", "anzahl"}
+POSITIVES = {"positive", "positives", "pos", "infected", "inf", "successes", "presence", "present"}
+POSITIVES |= {"occurrence", "occupied", "detected"}
+AMOUNTS = {"catch", "catches", "biomass", "density", "cpue"}
+SURVEYED = COUNTS | POSITIVES | AMOUNTS
+"""What a survey finds."""
+EXPOSURES: tuple[str, ...] = ("exposure", "effort", "swept", "hooks", "hook", "traps")
+EXPOSURES += ("trapnights", "population", "pop")
+TRIALS = ("trials", "tested", "examined", "exam", "tests", "sampled")
+
 _AXES = (
     (LONGITUDE, LATITUDE),
     (("x", "xcoord"), ("y", "ycoord")),
@@ -55,6 +65,17 @@ def ranked(names: Iterable[str], words: tuple[str, ...]) -> dict[str, tuple[int,
         if set(own := words_of(name)) & set(words)
     }
     return dict(sorted(ranks.items(), key=lambda entry: entry[1]))
+
+
+def is_size(name: str) -> bool:
+    """Tell whether a name is that of a survey's effort, and not of a catch for each unit of it.
+
+    >>> [is_size(name) for name in ("AreaSwept", "hook_count", "catch_per_effort", "tested_pos")]
+    [True, True, False, False]
+    """
+    return is_called(name, EXPOSURES + TRIALS) and not is_called(
+        name, {"per", *POSITIVES, *AMOUNTS}
+    )
 
 
 def named_axes(names: Collection[str]) -> tuple[str, ...]:

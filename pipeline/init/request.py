@@ -11,6 +11,8 @@ from stages.readers.reading import Reading, SiteFile
 Ask = Callable[[str, tuple[str, ...]], str | None]
 """Gives the user's choice among the candidates for a role, or None for no column."""
 
+_OPTIONAL = ("year", "site", "exposure", "trials")
+
 
 @dataclass(frozen=True)
 class Request:
@@ -36,7 +38,7 @@ class Request:
     @property
     def roles(self) -> dict[str, str | None]:
         return {
-            role: None if name == "none" and role in ("year", "site") else name
+            role: None if name == "none" and role in _OPTIONAL else name
             for role, name in self.keys.get("columns", {}).items()
         }
 

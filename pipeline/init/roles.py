@@ -18,9 +18,11 @@ from pipeline.init.names import (
     DATES,
     OTHER_TIMES,
     PRICE,
+    SURVEYED,
     VALUE,
     YEARS,
     is_called,
+    is_size,
     named_axes,
     ranked,
     words_of,
@@ -171,7 +173,9 @@ def _wide(names: list[str]) -> Guess | None:
         by_template = {each: years for each, years in short.items() if _follow_as_years(years)}
     if not by_template:
         return None
-    template, *others = ranked(by_template, VALUE) or by_template
+    template, *others = (
+        ranked(by_template, VALUE) or _beside_a_size(list(by_template)) or by_template
+    )
     if others:
         return _unsure("value", list(by_template))
     years = by_template[template]
@@ -236,6 +240,27 @@ def _holds_codes(name: str, sample: Sample) -> bool:
     return is_repeated and bool(np.mean((numbers >= _LONG_CODE) & (numbers % 50 > 0)) > 0.5)
 
 
+def _beside_a_size(names: list[str]) -> list[str]:
+    """Those names that say what a survey found, if another says what it took."""
+    found = [name for name in names if is_called(name, SURVEYED) and not is_size(name)]
+    return found if any(map(is_size, names)) else []
+
+
+def _surveyed(measured: list[str], numeric: list[str], sample: Sample) -> list[str]:
+    """The columns that hold what a survey found.
+
+    Beside another measurement, a `count` with no zeros is likelier to be that of its readings.
+    """
+    named = _beside_a_size(numeric) or [n for n in measured if set(words_of(n)) <= SURVEYED]
+    is_alone = all(name in named or is_size(name) for name in measured)
+    return [
+        name
+        for name in named
+        if name in measured
+        if is_alone or (not sample.is_doubtful(name) and (sample.numbers(name) == 0).any())
+    ]
+
+
 def _value(numeric: list[str], others: list[str], sample: Sample) -> Guess:
     if not numeric:
         raise InputError(
@@ -258,6 +283,7 @@ def _value(numeric: list[str], others: list[str], sample: Sample) -> Guess:
         ([name for name in named if len(words_of(name)) == 1], _BY_NAME),
         (named, _BY_NAME),
         ([] if unread else money, "it holds money"),
+        ([] if unread else _surveyed(measured, numeric, sample), _BY_NAME),
         ([] if unread else main or measured, "the only measurement"),
     )
     best, how = next(((names, how) for names, how in clues if names), ([], ""))

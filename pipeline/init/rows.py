@@ -1,5 +1,7 @@
 """A sample of the source's rows, read with the columns that were guessed."""
 
+import re
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,6 +9,7 @@ import pandas as pd
 import pyarrow.compute as pc
 
 from pipeline.init.sample import Sample
+from pipeline.init.sizes import possible_sizes
 from pipeline.init.tables import BATCH_BYTES
 from stages.contract import InputError
 from stages.ingest.mixtures import Mixture, place_hashes
@@ -16,6 +19,7 @@ from stages.ingest.selection import Matches, absent_values, rows_where
 from stages.ingest.source import Source
 from stages.ingest.wide import column_years, value_columns
 from stages.parsing.codes import NO_DATA_WORDS
+from stages.readers.decimals import CURRENCY
 from stages.readers.paths import year_in_name
 from stages.readers.table import TableFile
 
@@ -34,6 +38,10 @@ class Rows:
     """Those that the values hold."""
     mixtures: dict[str, Mixture]
     """Of the columns that may name units or species."""
+    sizes: pd.DataFrame
+    """For the same rows, the columns of every file that may hold exposures or trials."""
+    may_be_survey: bool
+    """Whether the values are free of currency signs and detection limits."""
 
 
 def read_rows(source: Source, files: SourceFiles) -> Rows:
@@ -44,6 +52,7 @@ def read_rows(source: Source, files: SourceFiles) -> Rows:
     tables = [table for table in opened if table.pieces]
     parts, words, whole = [], set(), True
     mixtures: dict[str, Mixture] = {}
+    sizes, may_be_survey = [], True
     for table in tables:
         values, watched = value_columns(table, source), watched_columns(table.columns, source)
         names = [name for role, name in source.columns.by_role.items() if role in _OF_THE_ROW]
@@ -52,12 +61,16 @@ def read_rows(source: Source, files: SourceFiles) -> Rows:
         table.require(source.covariates, "Correct source.covariates.")
         table.require(source.where, "Correct source.where.")
         batches = MOST_BATCHES // len(files.paths)
-        sample = Sample.of(table, [*names, *watched], batches, source, source.where)
+        beside = possible_sizes(table.columns, source)
+        more = [*watched, *(name for of_year in beside for name in of_year.values())]
+        sample = Sample.of(table, [*names, *more], batches, source, source.where)
         whole &= sample.whole
         if not sample.batches:
             continue
         parts += _long_rows(sample, values, source)
-        for name in values:
+        for name, of_year, part in zip(values, beside, parts[-len(values) :], strict=True):
+            sizes.append(pd.DataFrame(_readable(sample, of_year), part.index))
+            may_be_survey &= not _has_money_or_limits(sample, name)
             held = pc.unique(sample.labels(name).filter(np.isnan(sample.numbers(name))))
             words |= {word for word in held.to_pylist() if word.lower() in NO_DATA_WORDS}
         # Only the labels are told here. The run judges the values and places.
@@ -68,7 +81,22 @@ def read_rows(source: Source, files: SourceFiles) -> Rows:
             mixtures.setdefault(name, Mixture()).add(found)
     if not parts:
         raise _nothing_kept(tables[0], source)
-    return Rows(pd.concat(parts, ignore_index=True), whole, sorted(words), mixtures)
+    rows, shared = (pd.concat(each, ignore_index=True, join="inner") for each in (parts, sizes))
+    return Rows(rows, whole, sorted(words), mixtures, shared, may_be_survey)
+
+
+def _readable(sample: Sample, columns: dict[str, str]) -> dict[str, np.ndarray]:
+    """Read some columns that nobody asked for, leaving out any whose notation is unclear."""
+    numbers = {}
+    for key, name in columns.items():
+        with suppress(InputError):
+            numbers[key] = sample.numbers(name)
+    return numbers
+
+
+def _has_money_or_limits(sample: Sample, name: str) -> bool:
+    is_limit = pc.match_substring_regex(sample.labels(name), "^[<>≤≥]")
+    return bool(re.search(CURRENCY, sample.units.get(name, "")) or pc.any(is_limit).as_py())
 
 
 def _long_rows(sample: Sample, values: list[str], source: Source) -> list[pd.DataFrame]:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from stages.columns import FINGERPRINT, ORIGINAL_ERROR, SIZE
 from stages.ingest.bulk import count_blocks
 from stages.ingest.facts import MOST_NEGATIVES, FileFacts
-from stages.ingest.families import FamilyFacts, check_rows, reject_unsurveyed
+from stages.ingest.families import FamilyFacts, check_rows
 from stages.ingest.fingerprints import with_sizes
 from stages.ingest.mixtures import Mixture, place_hashes
 from stages.ingest.seasons import MonthCounts, count_months
@@ -68,8 +68,10 @@ class Rules:
         years, gaps = self._years(checker), checker.gaps(value := self.source.columns.value)
         checker.reject(gaps, f"{value} is missing", value)
         if size := self.source.columns.size:
-            gaps = gaps | reject_unsurveyed(checker, value, size)
-        columns, impossible = self._measurements(checker)
+            unsurveyed = checker.unsurveyed(value, size)
+            checker.reject(unsurveyed, f"{size} is zero, so the row says nothing", size)
+            gaps = gaps | unsurveyed
+        columns, of_values = self._measurements(checker)
         measured = checker.passed.copy()
         for name in self.source.covariates:
             columns[name] = (
@@ -84,14 +86,16 @@ class Rules:
         kept_years = years[checker.passed].astype(np.uint16)
         facts = _facts(checker, kept_years, gaps)
         facts.matches, facts.mixtures = matches, self._mixtures(checker, readings, kept_years)
-        if law := self.source.law:
-            values, sizes = (readings[name].to_numpy() for name in ("original", SIZE))
-            facts.family = impossible + FamilyFacts.of_usable(law, values, sizes)
+        facts.add(of_values)
         facts.negatives = _lowest_negatives(readings["original"].to_numpy())
         x, y, sides = (readings[n].to_numpy() for n in ("x", "y", self.source.censored_column))
         facts.blocks = count_blocks(x, y, self.system)
         facts.places = sample_by_year(x, y, kept_years)
         facts.values = sample_values(x, y, kept_years, readings["original"].to_numpy())
+        if law := self.source.law:
+            values, sizes = (readings[name].to_numpy() for name in ("original", SIZE))
+            facts.family += FamilyFacts.of_usable(law, values, sizes)
+            facts.sizes = sample_values(x, y, kept_years, sizes) if self.source.columns.size else {}
         facts.months = self._months(checker, kept_years)
         facts.has_fingerprints = bool(readings[FINGERPRINT].to_numpy().any())
         lines = readings["line"].to_numpy()
@@ -150,22 +154,23 @@ class Rules:
             years, read_months(dates.filter(checker.passed), mark, self.notation.dates)
         )
 
-    def _measurements(
-        self, checker: RowChecker
-    ) -> tuple[dict[str, pa.Array | Floats], FamilyFacts]:
+    def _measurements(self, checker: RowChecker) -> tuple[dict[str, pa.Array | Floats], FileFacts]:
+        """Read the rows' own columns, and give the facts of the values that were refused."""
         names, transform = self.source.columns, self.source.transformation
         x, y = self._position(checker)
         values, censored = checker.values(names.value)
-        sizes, impossible = {}, FamilyFacts()
+        sizes, facts = {}, FileFacts()
         if law := self.source.law:
-            sizes[SIZE], impossible = check_rows(checker, law, names, values, censored)
+            sizes[SIZE], facts.family = check_rows(checker, law, names, values, censored)
         reason = f"{names.value} is not {transform.requirement}, as {transform.name} needs"
-        checker.reject(~transform.accepts(values), reason, names.value)
+        refused = ~transform.accepts(values) & checker.passed
+        facts.refused_zeros = int(np.count_nonzero(values[refused] == 0))
+        checker.reject(refused, reason, names.value)
         columns = {"site": self._sites(checker, x, y), "x": x, "y": y, "original": values}
         columns[self.source.censored_column] = censored
         if names.standard_error:
             columns[ORIGINAL_ERROR] = self._standard_errors(checker, names.standard_error, values)
-        return columns | sizes, impossible
+        return columns | sizes, facts
 
     def _position(self, checker: RowChecker) -> tuple[Floats, Floats]:
         names, units = self.source.columns, self.system.units

@@ -46,6 +46,8 @@ class FileFacts:
     """A few of each year's."""
     values: dict[int, ValueSample] = field(default_factory=dict)
     """Those at a few places in each year."""
+    sizes: dict[int, ValueSample] = field(default_factory=dict)
+    """Likewise for the exposures or trials."""
     months: MonthCounts = field(default_factory=dict)
     has_fingerprints: bool = False
     """Whether the rows hold anything beyond the model's columns that may tell them apart."""
@@ -68,6 +70,8 @@ class FileFacts:
     """For each column that may name units or species."""
     negatives: list[tuple[float, int]] = field(default_factory=list)
     """The few lowest values below zero, each with its rows. They may be codes for no data."""
+    refused_zeros: int = 0
+    """The rows whose value is zero, where the transform cannot take that."""
     family: FamilyFacts = field(default_factory=FamilyFacts)
 
     def count_categories(self, name: str, rows: Mapping[str, int]) -> None:
@@ -96,6 +100,7 @@ class FileFacts:
         self.reasons.update(later.reasons)
         self.judged += later.judged
         self.faults.update(later.faults)
+        self.refused_zeros += later.refused_zeros
         self.family += later.family
         negatives = Counter(dict(self.negatives)) + Counter(dict(later.negatives))
         self.negatives = sorted(negatives.items())[:MOST_NEGATIVES]
@@ -114,8 +119,8 @@ class FileFacts:
         self.censored.update(later.censored)
         for year, sample in later.places.items():
             self.places[year] = pooled([self.places.get(year, []), sample])
-        for year, values in later.values.items():
-            self.values[year] = pooled_values([self.values.get(year, []), values])
+        _pool_by_year(self.values, later.values)
+        _pool_by_year(self.sizes, later.sizes)
         for order, months in later.months.items():
             self.months.setdefault(order, Counter()).update(months)
         self.has_fingerprints |= later.has_fingerprints
@@ -178,6 +183,11 @@ def checked_categories(name: str, categories: Sequence[str]) -> list[str]:
             "Group them, or take it out of source.covariates."
         )
     return sorted(categories)
+
+
+def _pool_by_year(samples: dict[int, ValueSample], more: Mapping[int, ValueSample]) -> None:
+    for year, sample in more.items():
+        samples[year] = pooled_values([samples.get(year, []), sample])
 
 
 def _joined(first: Extent | None, second: Extent | None) -> Extent | None:

@@ -8,9 +8,11 @@ import numpy as np
 from haarcast.observation.families.base import Family
 from stages.contract import InputError
 from stages.ingest.source import Columns
-from stages.parsing.cells import Floats, Mask, Sides, quoted
+from stages.parsing.cells import Floats, Sides, quoted
 from stages.parsing.rows import RowChecker
+from stages.remedies import SET_A_FAMILY
 
+KEEP_ZEROS = f"If the zeros are real, remove source.transform and {SET_A_FAMILY}."
 _A_LIMIT = "the value is a detection limit"
 
 
@@ -39,17 +41,6 @@ class FamilyFacts:
     def of_usable(cls, family: Family, values: Floats, sizes: Floats) -> "FamilyFacts":
         sides = family.sides(values, sizes)
         return cls(above_least=int((sides >= 0).sum()), below_most=int((sides <= 0).sum()))
-
-
-def reject_unsurveyed(checker: RowChecker, value: str, size: str) -> Mask:
-    """Reject the rows that found nothing with no effort, and tell which they are.
-
-    They are no faults, and like rows without a value they say nothing.
-    """
-    sizes, (values, limits) = checker.cells.amounts(size), checker.cells.values(value)
-    rows = (sizes.numbers == 0) & (values.numbers == 0) & (limits == 0)
-    checker.reject(rows, f"{size} is zero, so the row says nothing", size)
-    return np.asarray(rows)
 
 
 def check_rows(

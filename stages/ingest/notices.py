@@ -5,6 +5,7 @@ import re
 from stages import rejections
 from stages.contract import Context
 from stages.ingest.facts import MOST_NEGATIVES, SITES_NAMED, FileFacts, YearFacts, all_reasons
+from stages.ingest.families import KEEP_ZEROS
 from stages.ingest.readings import Readings
 from stages.ingest.seasons import describe_uneven_years, uneven_years
 from stages.ingest.source import Source
@@ -13,6 +14,9 @@ from stages.parsing.codes import is_like_a_code
 from stages.projection import System
 
 _LONGITUDE = re.compile(r"lon|long|lng|longitude", re.IGNORECASE)
+_BOOM, _CHANGE_OF_EFFORT = 300.0, 50.0
+"""The factors by which a survey's amounts and its exposures may really change in a year."""
+_FEW_ZEROS = 0.01
 
 
 def give_notices(
@@ -26,6 +30,11 @@ def give_notices(
     _tell_readings(context, source, readings)
     _tell_stray_sites(context, years.stray_sites)
     _tell_undeclared_codes(context, source, files)
+    if files.refused_zeros > _FEW_ZEROS * files.judged:
+        context.notice(
+            f"{files.refused_zeros:,} rows are left out because zero has no logarithm, so the "
+            f"results describe only the positive values. {KEEP_ZEROS}"
+        )
     if limits := files.censored:
         context.notice(
             f"{limits[-1]:,} values are below a limit and {limits[1]:,} above one. They are kept "
@@ -49,7 +58,14 @@ def doubt_years(source: Source, files: FileFacts) -> list[str]:
     """Give the warnings about years that may not be comparable with the others."""
     uneven = uneven_years(files.months)
     months = [describe_uneven_years(uneven, source.columns.year or "")] if uneven else []
-    return [*doubt_units(files.values, uneven, source.columns.quantity), *months]
+    names, law = source.columns, source.law
+    if law is None:
+        return [*doubt_units(files.values, uneven, names.quantity), *months]
+    # Counts and trials have no units.
+    amounts = [] if law.is_count else doubt_units(files.values, uneven, names.quantity, _BOOM)
+    if names.exposure:
+        amounts += doubt_units(files.sizes, uneven, names.exposure, _CHANGE_OF_EFFORT)
+    return [*amounts, *months]
 
 
 def _tell_readings(context: Context, source: Source, readings: Readings) -> None:

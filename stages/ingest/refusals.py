@@ -5,7 +5,7 @@ from itertools import pairwise
 from stages import rejections
 from stages.contract import Context, InputError
 from stages.ingest.facts import FileFacts, YearFacts, all_reasons
-from stages.ingest.families import require_possible_rows, require_some_variation
+from stages.ingest.families import KEEP_ZEROS, require_possible_rows, require_some_variation
 from stages.ingest.pooling import check_pooling
 from stages.ingest.readings import Readings
 from stages.ingest.selection import absent_values
@@ -39,8 +39,11 @@ def _require_few_faults(readings: Readings, source: Source) -> None:
     for name, rows in readings.files.items():
         if rows.facts.first_fault:
             totals, example = readings.totals, f"{name}, {rows.facts.example}"
+            remedy = None
+            if 2 * totals.refused_zeros > totals.faults.total():
+                remedy = f"{KEEP_ZEROS} If they mean no data, list 0 under source.missing."
             rejections.require_few_faults(
-                totals.judged, totals.faults, source.max_rejected, example
+                totals.judged, totals.faults, source.max_rejected, example, remedy
             )
             return
 

@@ -129,17 +129,21 @@ class _Step:
 
 
 def doubt_units(
-    samples: Mapping[int, ValueSample], partial_years: Container[int], quantity: str
+    samples: Mapping[int, ValueSample],
+    partial_years: Container[int],
+    quantity: str,
+    real_factor: float | None = None,
 ) -> list[str]:
     """Give a notice for each of the last few changes that look like a change of units.
 
-    In `partial_years` some months are absent, so a season may explain a large change.
+    In `partial_years` some months are absent, so a season may explain a large change. With a
+    `real_factor`, any change up to that size may be real, and no temperatures are looked for.
     """
     years = sorted(year for year in samples if len(samples[year]) >= _LEAST_PLACES)
     steps = [_Step.between(first, second, samples) for first, second in pairwise(years)]
     notices: list[str] = []
     told = None
-    for step, how in _jumps(steps, partial_years):
+    for step, how in _jumps(steps, partial_years, real_factor):
         if told and step.undoes(told):
             continue
         told = step
@@ -151,13 +155,16 @@ def doubt_units(
     return notices[-_MOST_NOTICES:]
 
 
-def _jumps(steps: list[_Step], partial_years: Container[int]) -> Iterator[tuple[_Step, str]]:
+def _jumps(
+    steps: list[_Step], partial_years: Container[int], real_factor: float | None
+) -> Iterator[tuple[_Step, str]]:
     for at, step in enumerate(steps):
         near = steps[max(at - 10, 0) : at + 11]
         others = [each for each in near if each is not step and not each.undoes(step)]
         is_partial = step.year in partial_years or step.year_before in partial_years
         least = _LEAST_FACTOR_IN_PART_OF_A_YEAR if is_partial else _LEAST_FACTOR
-        if not is_partial and step.is_temperature_change(others):
+        least = max(least, real_factor or 0)
+        if not (is_partial or real_factor) and step.is_temperature_change(others):
             before, after = np.median(step.before), np.median(step.after)
             yield step, f"about {after:.3g}, as if on another temperature scale than {before:.3g}"
         elif step.is_rescaling(others, least):

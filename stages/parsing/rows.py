@@ -81,6 +81,12 @@ class RowChecker:
         self.reject(sizes > LARGEST, f"{name} is too large to compute with", name)
         return sizes
 
+    def unsurveyed(self, value: str, size: str) -> Mask:
+        """The rows that found nothing with no effort. They say nothing, and are no faults."""
+        (values, limits), sizes = self._values(value), self._amounts(size)
+        is_zero = [(each.numbers == 0) & ~each.missing for each in (values, sizes)]
+        return np.asarray(is_zero[0] & is_zero[1] & (limits == 0))
+
     def position(self, x_name: str, y_name: str, units: str) -> tuple[Floats, Floats]:
         """`units` are those of the coordinate system, and empty if there is none."""
         x, y = self.coordinates(x_name, y_name, units)
