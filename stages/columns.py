@@ -18,6 +18,9 @@ STAND_IN, STAND_IN_ERROR = "_stand_in", "_stand_in_error"
 SIZE = "_size"
 """A row's exposure or trials, under a family."""
 
+QUANTILE_RESIDUAL = "quantile_residual"
+"""A hidden row's residual on a standard normal scale, under a family."""
+
 POSITION = (
     Column("x", "First coordinate, in the source's system", "coordinate"),
     Column("y", "Second coordinate, in the source's system", "coordinate"),

@@ -37,16 +37,23 @@ def hedonic(
     return {name: RowPrediction(mean + wanted, sd) for name, (mean, sd) in guesses.items()}
 
 
+def centred_designs(known: Floats, wanted: Floats) -> tuple[Floats, Floats]:
+    """Centre the design matrices of the training rows and of others on the former's means.
+
+    A gap takes its column's mean, and the other rows are held to the training rows' range, so that
+    one wild entry cannot spoil the score.
+    """
+    centre = np.nansum(known, axis=0) / np.maximum((~np.isnan(known)).sum(axis=0), 1)
+    known, wanted = np.nan_to_num(known - centre), np.nan_to_num(wanted - centre)
+    return known, wanted.clip(known.min(axis=0), known.max(axis=0))
+
+
 def regression_effects(train: Observations, covariates: Floats) -> tuple[Floats, Floats]:
     """Give the covariates' effects on the training rows and on others, by least squares.
 
-    The regression has an intercept for each year. A gap takes its column's mean, and the other
-    rows are held to the training rows' range, so that one wild entry cannot spoil the score.
+    The regression has an intercept for each year.
     """
-    is_known = ~np.isnan(train.covariates)
-    centre = np.nansum(train.covariates, axis=0) / np.maximum(is_known.sum(axis=0), 1)
-    known, wanted = np.nan_to_num(train.covariates - centre), np.nan_to_num(covariates - centre)
-    wanted = wanted.clip(known.min(axis=0), known.max(axis=0))
+    known, wanted = centred_designs(train.covariates, covariates)
     _, first, period = np.unique(train.year, return_index=True, return_inverse=True)
     within = known - known[first][period]  # A column that is constant in a year gives exact zeros.
     within -= pd.DataFrame(within).groupby(period).mean().to_numpy()[period]

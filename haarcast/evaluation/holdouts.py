@@ -71,7 +71,7 @@ def hide_folds(data: Observations, fold: Ints) -> Iterator[Split]:
 
 
 def hide_year(data: Observations, year: int) -> Split | None:
-    """Forecast a year from earlier ones; None without the year before it and one more."""
+    """Forecast a year from the earlier ones, across any gap. None without two of those."""
     earlier = data.select(train := data.year < year)
-    enough = year - 1 in earlier.year and earlier.year.min() < year - 1
+    enough = len(np.unique(earlier.year)) > 1
     return Split(train, data.year == year) if enough and earlier.has_two_places() else None

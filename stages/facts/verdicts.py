@@ -15,7 +15,7 @@ _FAIR_COVERAGE = (0.90, 0.98)
 
 @dataclass(frozen=True)
 class Verdict:
-    """Baselines are ranked by RMSE over all years."""
+    """Baselines are ranked over all years, by RMSE or under a family by deviance."""
 
     rows: int
     rmse: float
@@ -31,11 +31,15 @@ class Verdict:
     """The baselines whose CRPS is below the model's."""
     other_methods: Mapping[str, float]
     """The RMSE that each other value of `stages.fit.method` gives."""
+    deviance: float | None = None
+    baseline_deviance: float | None = None
+    sum_ratio: float | None = None
+    """The model's predicted sum over the observed one. Only a family has these three."""
 
     @classmethod
     def of(cls, scores: Mapping[str, Scores]) -> "Verdict":
         baselines = [name for name in scores if name not in (MODEL, *METHODS)]
-        name = min(baselines, key=lambda name: scores[name].rmse)
+        name = min(baselines, key=lambda name: _loss(scores[name]))
         model, best = scores[MODEL], scores[name]
         coverage = model.coverage or 0.0
         return cls(
@@ -46,15 +50,37 @@ class Verdict:
             baseline=name,
             baseline_rmse=best.rmse,
             baseline_pattern_rmse=best.pattern_rmse,
-            baseline_wins=_is_lower(best.rmse, model.rmse),
+            baseline_wins=_is_lower(_loss(best), _loss(model)),
             intervals=_judge_intervals(coverage, model.rows),
             better_crps=tuple(key for key in baselines if _is_lower(scores[key].crps, model.crps)),
             other_methods={key: scores[key].rmse for key in METHODS if key in scores},
+            deviance=model.deviance,
+            baseline_deviance=best.deviance,
+            sum_ratio=model.sum_ratio,
         )
 
+    @property
+    def measure(self) -> str:
+        """The name of the score that decides."""
+        return "RMSE" if self.deviance is None else "deviance"
+
+    @property
+    def loss(self) -> float:
+        """The model's value of that score."""
+        return self.rmse if self.deviance is None else self.deviance
+
+    @property
+    def baseline_loss(self) -> float:
+        return self.baseline_rmse if self.baseline_deviance is None else self.baseline_deviance
+
     def in_words(self, scheme: str) -> str:
-        sentences = [f"{scheme.replace('_', ' ').capitalize()}, {self.rows:,} rows:", self._rmse()]
-        if scheme == ROLLING_ORIGINS:
+        sentences = [
+            f"{scheme.replace('_', ' ').capitalize()}, {self.rows:,} rows:",
+            self._contest(),
+        ]
+        if self.sum_ratio is not None:
+            sentences.append(f"Its predictions add up to {self.sum_ratio:.0%} of the observed sum.")
+        if scheme == ROLLING_ORIGINS and self.deviance is None:
             sentences.append(
                 f"Without each year's mean error, the model has {self.pattern_rmse:.4g} and the "
                 f"baseline {self.baseline_pattern_rmse:.4g}."
@@ -72,17 +98,22 @@ class Verdict:
         }
         return [warning for warning, holds in troubles.items() if holds]
 
-    def _rmse(self) -> str:
+    def _contest(self) -> str:
         relation = "loses to" if self.baseline_wins else "beats"
-        if math.isclose(self.rmse, self.baseline_rmse):
+        if math.isclose(self.loss, self.baseline_loss):
             relation = "ties with"
         return (
-            f"the model {relation} the best baseline, {self.baseline}, with RMSE {self.rmse:.4g} "
-            f"against {self.baseline_rmse:.4g}."
+            f"the model {relation} the best baseline, {self.baseline}, with {self.measure} "
+            f"{self.loss:.4g} against {self.baseline_loss:.4g}."
         )
 
     def _coverage(self) -> str:
-        return f"The model's {NOMINAL_COVERAGE:.0%} intervals cover {self.coverage:.1%}."
+        how = "" if self.deviance is None else ", by randomised quantile residuals"
+        return f"The model's {NOMINAL_COVERAGE:.0%} intervals cover {self.coverage:.1%}{how}."
+
+
+def _loss(scores: Scores) -> float:
+    return scores.rmse if scores.deviance is None else scores.deviance
 
 
 def _is_lower(loss: float | None, other: float | None) -> bool:

@@ -1,6 +1,7 @@
 """Running the splits on a bounded sample, and writing `scores` and `residuals`."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -8,18 +9,21 @@ import pyarrow as pa
 from dask.delayed import delayed
 
 from haarcast.evaluation.holdouts import site_keys
-from haarcast.evaluation.scores import Scores, score
+from haarcast.evaluation.scores import Scores, score, score_family
+from haarcast.observation.families.base import Family
+from haarcast.observation.families.rows import FamilyRows
 from haarcast.observations import Observations, YearlySummary
 from haarcast.sampling import needs_sampling
-from stages.columns import censored_in
+from stages.columns import QUANTILE_RESIDUAL, SIZE, censored_in
 from stages.contract import Attrs, Context
 from stages.facts.scores import SampleFacts, SchemeFacts, ScoreFacts
+from stages.facts.source import read_source
 from stages.facts.verdicts import MODEL, Verdict
 from stages.models.stored import read_model
 from stages.storage import write_table
 from stages.tiling.points import as_observations, observation_columns, sample_points
 from stages.validate.declarations import RESIDUALS, ValidateSettings
-from stages.validate.trials import Scheme, plan_schemes, run_trial
+from stages.validate.trials import Scheme, plan_schemes, run_family_trial, run_trial
 
 _SCORES = pa.schema(
     [
@@ -31,26 +35,38 @@ _SCORES = pa.schema(
     ]
 )
 _RESIDUALS = pa.schema(
-    (column.name, pa.float64() if column.units else pa.string()) for column in RESIDUALS.columns
+    (column.name, pa.string() if column.name in ("scheme", "site") else pa.float64())
+    for column in RESIDUALS.columns
 )
+_OF_FAMILIES = "deviance", "sum_ratio", QUANTILE_RESIDUAL
+"""The columns that Gaussian values do not get."""
 
 
 def build_scores(settings: ValidateSettings, context: Context) -> Attrs:
-    fitted = read_model(context)
+    fitted, family = read_model(context), read_source(context).family
     points = sample_points(context, context.inputs["screened"].files, fitted.domain)
     order = ["year", "site", *observation_columns(fitted.covariates, points.column_names)]
+    if family is not None:  # The stand-ins have seen all the rows, so they may set no order.
+        order = ["year", "site", "east", "north", "original", SIZE]
+        order += [each.name for each in fitted.covariates]
     points = points.sort_by([(key, "ascending") for key in order])
     data, site = as_observations(points, fitted.covariates), site_keys(points["site"].to_numpy())
     facts = _describe_sample(len(data), fitted.method.summary, context)
-    if reason := _nothing_to_score(data):
+    truth = _truth(points, family)
+    if reason := _nothing_to_score(data, truth):
         context.notice(f"Skipped: {reason}.")
         return _as_attrs(facts, reason, {})
     schemes = [_exact_only(each, points) for each in plan_schemes(data, site, settings)]
-    shared = delayed(data, traverse=False), delayed(site)
     trials = [(scheme.name, split) for scheme in schemes for split in scheme.splits]
-    tasks = [delayed(run_trial)(*shared, split, fitted.options) for _, split in trials]
+    if family is None:
+        shared, run = (delayed(data, traverse=False), delayed(site)), delayed(run_trial)
+    else:
+        shared = delayed(data, traverse=False), delayed(_evidence(truth, family), traverse=False)
+        run = delayed(partial(run_family_trial, seed=settings.seed))
+    tasks = [run(*shared, split, fitted.options) for _, split in trials]
     results = zip(trials, context.compute("refit", tasks), strict=True)
-    scores = _write([rows.assign(scheme=name) for (name, _), rows in results], points, context)
+    guesses = [rows.assign(scheme=name) for (name, _), rows in results]
+    scores = _write(guesses, truth, family, context)
     verdicts = {each.name: _conclude(each, scores.get(each.name, {}), context) for each in schemes}
     return _as_attrs(facts, None, verdicts)
 
@@ -77,41 +93,63 @@ def _describe_sample(used: int, summary: YearlySummary, context: Context) -> Sam
     return SampleFacts(sampled=sampled, rows_used=used, rows_in_all=total)
 
 
-def _nothing_to_score(data: Observations) -> str | None:
+def _truth(points: pa.Table, family: Family | None) -> pd.DataFrame:
+    """Give the rows with the values to predict, which under a family are in the source's units."""
+    truth = pd.DataFrame(points.select(["site", "x", "y", "year", "value"]).to_pandas())
+    if family is None:
+        return truth
+    return truth.assign(value=points["original"].to_numpy(), size=points[SIZE].to_numpy())
+
+
+def _evidence(truth: pd.DataFrame, family: Family) -> FamilyRows:
+    return FamilyRows(family, truth["value"].to_numpy(), truth["size"].to_numpy())
+
+
+def _nothing_to_score(data: Observations, truth: pd.DataFrame) -> str | None:
     if not data.has_two_places():
         return "no year of the sample has two places"
-    if not np.ptp(data.value):
+    if not np.ptp(truth["value"].to_numpy()):
         return "all values are equal, so every method is exact"
     return None
 
 
 def _write(
-    trials: list[pd.DataFrame], points: pa.Table, context: Context
+    trials: list[pd.DataFrame], truth: pd.DataFrame, family: Family | None, context: Context
 ) -> dict[str, dict[str, Scores]]:
     """Write both datasets, and give the scores over all years by scheme and method."""
     if not trials:
         return {}
-    truth = points.select(["site", "x", "y", "year", "value"]).to_pandas()
     guesses = pd.concat(trials, ignore_index=True).join(truth, on="row")
     for year, rows in guesses[guesses.method == MODEL].groupby("year"):
-        table = pa.Table.from_pandas(rows, _RESIDUALS).replace_schema_metadata()
+        table = pa.Table.from_pandas(rows, _columns(_RESIDUALS, family)).replace_schema_metadata()
         write_table(table, context.destination("residuals").file(year=year))
-    return _write_scores(guesses, context)
+    return _write_scores(guesses, family, context)
 
 
-def _write_scores(guesses: pd.DataFrame, context: Context) -> dict[str, dict[str, Scores]]:
+def _columns(schema: pa.Schema, family: Family | None) -> pa.Schema:
+    return pa.schema(each for each in schema if family or each.name not in _OF_FAMILIES)
+
+
+def _write_scores(
+    guesses: pd.DataFrame, family: Family | None, context: Context
+) -> dict[str, dict[str, Scores]]:
     overall: dict[str, dict[str, Scores]] = {}
     records = []
     for (scheme, method), own in guesses.groupby(["scheme", "method"], sort=False):
-        by_year = {year: _score(rows) for year, rows in [(None, own), *own.groupby("year")]}
+        groups = [(None, own), *own.groupby("year")]
+        by_year = {year: _score(rows, family) for year, rows in groups}
         overall.setdefault(scheme, {})[method] = by_year[None]
         labels = {"scheme": scheme, "method": method}
         records += [labels | {"year": year} | each._asdict() for year, each in by_year.items()]
-    write_table(pa.Table.from_pylist(records, _SCORES), context.destination("scores").file())
+    table = pa.Table.from_pylist(records, _columns(_SCORES, family))
+    write_table(table, context.destination("scores").file())
     return overall
 
 
-def _score(rows: pd.DataFrame) -> Scores:
+def _score(rows: pd.DataFrame, family: Family | None) -> Scores:
+    if family is not None:
+        columns = (rows[name].to_numpy() for name in ("mean", QUANTILE_RESIDUAL, "year"))
+        return score_family(_evidence(rows, family), *columns)
     return score(*(rows[name].to_numpy() for name in ("value", "mean", "sd", "year")))
 
 

@@ -2,6 +2,7 @@
 
 from pydantic import Field
 
+from stages.columns import QUANTILE_RESIDUAL
 from stages.contract import Column, Dataset, Settings
 
 
@@ -12,7 +13,7 @@ class ValidateSettings(Settings):
     """How many fifths of the sites, and of the blocks, to hide in turn. By default all five up to
     10,000 rows, and fewer on large data or long records."""
     seed: int = Field(0, ge=0)
-    """Chooses the hidden sites and blocks."""
+    """Chooses the hidden sites and blocks, and randomises the quantile residuals."""
 
 
 _SCHEME = Column("scheme", "How rows were hidden: hidden_sites, hidden_blocks or rolling_origins")
@@ -30,6 +31,8 @@ SCORES = Dataset(
         Column("bias", "The mean of prediction less value", "value"),
         Column("crps", "Continuous ranked probability score; null without intervals", "value"),
         Column("coverage", "The share of values in their 95% intervals; null without intervals"),
+        Column("deviance", "Under a family, the mean deviance, in units of the dispersion"),
+        Column("sum_ratio", "Under a family, the predicted sum over the observed one"),
     ),
 )
 RESIDUALS = Dataset(
@@ -40,8 +43,9 @@ RESIDUALS = Dataset(
         Column("site", "The site's id"),
         Column("x", "First coordinate, as in the source", "coordinate"),
         Column("y", "Second coordinate, as in the source", "coordinate"),
-        Column("value", "The hidden value, after the transform", "value"),
+        Column("value", "The hidden value, after any transform", "value"),
         Column("mean", "Its prediction", "value"),
         Column("sd", "The prediction's standard deviation, for a new observation", "value"),
+        Column(QUANTILE_RESIDUAL, "Under a family, the randomised quantile residual"),
     ),
 )

@@ -13,10 +13,19 @@ from haarcast.evaluation import baselines, holdouts
 from haarcast.evaluation.baselines import RowPrediction, Targets
 from haarcast.evaluation.hedonic import hedonic
 from haarcast.evaluation.holdouts import FOLDS, Split
+from haarcast.evaluation.rates import guess_rates
+from haarcast.evaluation.scores import quantile_residuals
 from haarcast.methods import METHODS
 from haarcast.methods.in_memory import InMemoryData
 from haarcast.methods.interface import Options
+from haarcast.observation.evidence import SourceValues
+from haarcast.observation.families import family_named
+from haarcast.observation.families.rows import FamilyRows
+from haarcast.observation.families.transform import FamilyLink
 from haarcast.observations import Observations
+from haarcast.sampling import uniform_hash
+from haarcast.stand_ins.in_memory import fit_family
+from stages.columns import QUANTILE_RESIDUAL
 from stages.facts.verdicts import MODEL, ROLLING_ORIGINS
 from stages.validate.declarations import ValidateSettings
 
@@ -24,7 +33,7 @@ _ROWS_IN_ALL_FOLDS = 50_000
 _LEAST_ROWS_A_YEAR = 300
 """A year with fewer rows takes as long to fit as one with this many."""
 _TOO_FEW_PLACES = "no year keeps two places once some are hidden"
-_TOO_FEW_YEARS = "a forecast needs the year before it, one more, and two places in one year"
+_TOO_FEW_YEARS = "a forecast needs two earlier years, and two places in one year"
 
 
 @dataclass(frozen=True)
@@ -89,3 +98,32 @@ def _predict(train: InMemoryData, options: Options, hidden: Observations) -> Row
     if fit.method.takes_standard_errors:  # Otherwise its noise holds them already.
         found = variance.with_own_errors(found, 1 / hidden.precision)
     return RowPrediction(found.mean, found.sd)
+
+
+def run_family_trial(
+    data: Observations, evidence: FamilyRows, split: Split, options: Options, seed: int
+) -> pd.DataFrame:
+    """Do as `run_trial` under a family, in the source's units, and add quantile residuals.
+
+    The stored stand-ins and the family's fitted parameters have seen the hidden rows, so the fit
+    starts again from the training rows' own values.
+    """
+    family, rows = family_named(evidence.family.name), np.flatnonzero(split.test)
+    known, hidden = evidence.select(split.train), evidence.select(rows)
+    rough = family.rough_linear(known.value, known.size)
+    values = SourceValues(rough, known.value, np.zeros(len(rough), np.int64), known.size)
+    train, targets = data.select(split.train), data.select(rows)
+    table, fit, link = fit_family(train, FamilyLink(family), values, options)
+    assert isinstance(link, FamilyLink)
+    law = link.new_values(found := table.predict_rows(fit, targets), hidden.size)
+    residuals = quantile_residuals(law, hidden.value, uniform_hash(rows, seed))
+    model = {
+        "mean": law.mean,
+        "sd": law.sds(found.surface_variance)[0],
+        QUANTILE_RESIDUAL: residuals,
+    }
+    rates = guess_rates(train, replace(known, family=family.starting_for(known.value)), targets)
+    guesses = {MODEL: model} | {name: {"mean": hidden.size * each} for name, each in rates.items()}
+    return pd.concat(
+        pd.DataFrame({"method": name, "row": rows, **guess}) for name, guess in guesses.items()
+    )

@@ -46,9 +46,9 @@ def test_folds_score_each_row_once_except_in_a_year_too_thin():
     assert not any(np.isin(site[split.test], site[split.train]).any() for split in splits)
 
 
-def test_a_year_is_forecast_only_from_the_year_before_and_earlier_ones():
+def test_a_year_is_forecast_from_two_earlier_ones_or_more_across_any_gap():
     data, _ = panel(3, [2001, 2002, 2003, 2005, 2006])
     splits = {year: holdouts.hide_year(data, year) for year in np.unique(data.year)}
-    assert [year for year, split in splits.items() if split] == [2003, 2006]
+    assert [year for year, split in splits.items() if split] == [2003, 2005, 2006]
     assert set(data.year[splits[2003].train]) == {2001, 2002}
     assert set(data.year[splits[2003].test]) == {2003}

@@ -18,6 +18,7 @@ from haarcast.lattice.gridding import Grid
 from haarcast.lattice.models import Factor, Model
 from haarcast.lattice.specification import Diagnosis, Specification
 from haarcast.lattice.whittle import fit_whittle
+from stages.columns import QUANTILE_RESIDUAL
 from stages.contract import Attrs, Context, Stored
 from stages.facts.lattice import DiagnosisFacts, ResidualPattern, YearDiagnosis
 from stages.lattice.settings import DiagnoseSettings
@@ -122,15 +123,17 @@ def _of_residuals(grid: Grid, paths: list[Path]) -> Specification:
 
 def _gridded_residuals(grid: Grid, paths: list[Path]) -> xr.Dataset:
     """The `mean` and `count` of the hidden sites' standardised residuals, over (y, x)."""
-    names = ["x", "y", "value", "mean", "sd"]
-    tables = [open_parquet(path).read([*names, "scheme"], use_threads=False) for path in paths]
+    tables = [open_parquet(path).read(use_threads=False) for path in paths]
     tables = [each.filter(pc.equal(each["scheme"], "hidden_sites")) for each in tables]
     if not any(tables):
         raise UnsuitableLatticeError("validate hid no sites in this year")
     rows = pa.concat_tables(tables)
-    x, y, value, mean, sd = (rows[name].to_numpy() for name in names)
-    kept = sd > 0
-    means, counts = grid.means(x[kept], y[kept], (value - mean)[kept] / sd[kept])
+    rows = rows.filter(pc.greater(rows["sd"], 0))
+    x, y, value, mean, sd = (rows[name].to_numpy() for name in ("x", "y", "value", "mean", "sd"))
+    # Plain residuals of counts would cluster wherever zeros do.
+    has_quantiles = QUANTILE_RESIDUAL in rows.column_names
+    residual = rows[QUANTILE_RESIDUAL].to_numpy() if has_quantiles else (value - mean) / sd
+    means, counts = grid.means(x, y, residual)
     return xr.Dataset({"mean": on_grid(means, grid), "count": on_grid(counts, grid)})
 
 

@@ -10,7 +10,11 @@ LATTICE = Dataset(
     (
         *GRID_COLUMNS,
         Column("count", "The points in the cell, including any whose value the screen replaced"),
-        Column("value", "Their mean; null if there are none", "value"),
+        Column(
+            "value",
+            "Their mean, or under a family the link of their pooled rate; null if there are none",
+            "value",
+        ),
     ),
 )
 
