@@ -9,6 +9,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from haarcast.arrays import Bools, Floats, Ints
 from haarcast.calendar import steps_of
+from haarcast.observation.families.base import Family
+from haarcast.observation.families.rows import FamilyRows
 from haarcast.trend.covariates import GAPS_ARE_KEPT, LARGEST, Covariate, design_matrix, owners
 
 _POSITIONS_SHOWN = 3
@@ -40,6 +42,35 @@ def standard_errors(standard_error: ArrayLike | None, x: Floats) -> Floats:
     if (errors < 0).any():
         raise ValueError(f"standard_error is negative at position {np.argmax(errors < 0)}")
     return errors
+
+
+def sizes(family: Family | None, x: Floats, **given: ArrayLike | None) -> Floats:
+    """Check the `exposure` or the `trials`, whichever the family takes. They are 1 by default."""
+    size = np.ones(len(x))
+    for role, values in given.items():
+        if values is None:
+            continue
+        if family is None or role != family.size_role:
+            raise ValueError(f"the {family.name if family else 'gaussian'} family has no {role}")
+        size = finite(x=x, **{role: np.broadcast_to(values, np.shape(values) or len(x))})[1]
+        if (size <= 0).any():
+            raise ValueError(f"{role} is not positive at position {np.argmax(size <= 0)}")
+        _require_no_faults(family, 0 * size, size)
+    return size
+
+
+def family_rows(family: Family, value: Floats, size: Floats) -> FamilyRows:
+    """Check that a family can have the values, and that they show a rate."""
+    _require_no_faults(family, value, size)
+    if abs(family.sides(value, size).sum()) == len(value):
+        raise ValueError("every value is zero, or every trial is positive, so no rate can be fitted")
+    return FamilyRows(family, value, size)
+
+
+def _require_no_faults(family: Family, value: Floats, size: Floats) -> None:
+    for fault, rows in family.faults(value, size).items():
+        if rows.any():
+            raise ValueError(f"{fault} at position {np.argmax(rows)}")
 
 
 def covariates_in(table: pd.DataFrame) -> list[Covariate]:

@@ -20,8 +20,14 @@ from haarcast.matsuda.whittle import Surface
 from haarcast.methods import known_method
 from haarcast.methods.in_memory import InMemoryData
 from haarcast.methods.interface import FitResult, Options, method_named
+from haarcast.observation.evidence import SourceValues
+from haarcast.observation.families import FamilyName, family_named
+from haarcast.observation.families.transform import FamilyLink
+from haarcast.observation.transforms import transform_named
+from haarcast.optimisation import Estimate
+from haarcast.stand_ins.in_memory import fit_family
 from haarcast.observations import Observations, as_places, distinct, precision_of
-from haarcast.prediction import join_predictions
+from haarcast.prediction import Prediction, join_predictions
 from haarcast.screening.in_memory import screen_observations
 from haarcast.screening.verdicts import Action
 from haarcast.trend.bands import effect_table
@@ -52,6 +58,9 @@ class Haarcast:
         How many robust standard deviations make a gross error.
     local_kriging, boosting : "auto" or bool
         Force a part of the default model on or off. By default held-out rows decide.
+    family : {"gaussian", "poisson", "negative_binomial", "binomial", "tweedie"}
+        The law of the values: measurements, counts, clumped counts, positives out of some trials,
+        or amounts with zeros. Predictions are in the values' own units under each.
 
     Examples
     --------
@@ -77,6 +86,7 @@ class Haarcast:
         threshold: float = 8.0,
         local_kriging: Literal["auto"] | bool = "auto",
         boosting: Literal["auto"] | bool = "auto",
+        family: FamilyName = "gaussian",
     ) -> None:
         if screen not in get_args(Action) or not 0 < threshold < np.inf:
             raise ValueError("screen must be 'exclude', 'flag' or 'off', and threshold positive")
@@ -91,6 +101,11 @@ class Haarcast:
             raise ValueError("surfaces need method='paper'")
         if method != "ensemble" and True in (self._options.local_kriging, self._options.boosting):
             raise ValueError("local_kriging and boosting need method='ensemble'")
+        if family not in get_args(FamilyName):
+            raise ValueError(f"family must be one of {', '.join(get_args(FamilyName))}")
+        if family != "gaussian" and method != "ensemble":
+            raise ValueError("a family needs method='ensemble'")
+        self._family = None if family == "gaussian" else family_named(family)
         self._fit: FitResult | None = None
 
     def fit(
@@ -102,6 +117,8 @@ class Haarcast:
         covariates: Mapping[str, Any] | None = None,
         *,
         standard_error: ArrayLike | None = None,
+        exposure: ArrayLike | None = None,
+        trials: ArrayLike | None = None,
     ) -> Self:
         """Fit to one row for each observation.
 
@@ -117,6 +134,9 @@ class Haarcast:
         standard_error : array_like, shape (rows,), optional
             Each value's own measurement error, on top of the noise that the model fits. A rough
             row then counts for less. Every one must be a finite number, and at least 0.
+        exposure, trials : array_like, shape (rows,), optional
+            The effort behind each count or amount, or under the binomial family the number that
+            was tested. By default 1.
 
         Returns
         -------
@@ -141,9 +161,21 @@ class Haarcast:
         has_errors = standard_error is not None
         if refusal := kind.refusal(covariates=bool(terms), standard_errors=has_errors):
             raise ValueError(f"{refusal}: they need the ensemble method")
-        screening = screen_observations(data, terms, *self._screen)
-        table = InMemoryData(data if screening.used.all() else data.select(screening.used))
-        self._fit, self._table, self._covariates = table.fit(self._options), table, terms
+        size = arguments.sizes(family := self._family, x, exposure=exposure, trials=trials)
+        if family and has_errors:
+            raise ValueError("standard_error needs the gaussian family")
+        rows = arguments.family_rows(family, value, size) if family else None
+        screening = screen_observations(data, terms, *self._screen, rows)
+        used = slice(None) if screening.used.all() else screening.used
+        if rows is None:
+            table, self._transform = InMemoryData(data.select(used)), transform_named("none")
+            self._fit = table.fit(self._options)
+        else:
+            rough = rows.family.rough_linear(value, size)
+            values = SourceValues(rough[used], value[used], 0 * years[used], size[used])
+            found = fit_family(data.select(used), FamilyLink(rows.family), values, self._options)
+            table, self._fit, self._transform = found
+        self._table, self._covariates = table, terms
         self._suspects = screening.suspects
         self._last_year = data.select(screening.in_place & (years == table.data.year.max()))
         effects = self._fit.method.covariate_estimates(terms).get("covariates", ())
@@ -164,6 +196,8 @@ class Haarcast:
         coverage: float = 0.95,
         standard_error: ArrayLike | None = None,
         threshold: float | None = None,
+        exposure: ArrayLike | None = None,
+        trials: ArrayLike | None = None,
     ) -> xr.Dataset:
         """Krige each place in each year.
 
@@ -180,13 +214,15 @@ class Haarcast:
             The measurement error of a new observation at each place. By default it has none.
         threshold : float, optional
             A limit, in the units of the values.
+        exposure, trials : array_like, shape (places,), optional
+            Those of a new observation at each place, under a family. By default 1.
 
         Returns
         -------
         xarray.Dataset, dimensions (year, place)
             `mean`, `sd`, `lower` and `upper` of a new observation, and `sd_surface`, which
             leaves out the measurement error. With a threshold, `chance_above` is the chance that
-            a new observation exceeds it.
+            a new observation exceeds it. A family adds `chance_of_zero`.
 
         Examples
         --------
@@ -196,7 +232,10 @@ class Haarcast:
         """
         x, y, wanted, design = self._targets(x, y, years, covariates)
         errors = arguments.standard_errors(standard_error, x)
-        return self._predict(x, y, wanted, design, coverage, errors, threshold)
+        if self._family and standard_error is not None:
+            raise ValueError("standard_error needs the gaussian family")
+        size = arguments.sizes(self._family, x, exposure=exposure, trials=trials)
+        return self._predict(x, y, wanted, design, coverage, threshold, errors, size)
 
     def sample(
         self,
@@ -223,7 +262,8 @@ class Haarcast:
         -------
         xarray.DataArray, dimensions (draw, year, place)
             Normal, with the `mean` and `sd_surface` that `predict` gives for average covariates.
-            A place's own covariates move its mean.
+            A place's own covariates move its mean. Under a family those are draws of the latent
+            value, and the result is the mean rate that each gives.
 
         Examples
         --------
@@ -252,6 +292,9 @@ class Haarcast:
                 [group.method.with_covariates(each, design).mean for group, each in groups]
             )
             surfaces += (own - average.mean)[:, None]
+        if self._family:
+            beside = Prediction(surfaces, np.zeros(1), average.noise_variance[:, None])
+            surfaces = self._transform.expected_value(beside, fit.method.error_law)[0]
         labels = {"draw": np.arange(draws), "year": wanted, "x": ("place", x), "y": ("place", y)}
         return xr.DataArray(
             surfaces.transpose(1, 2, 0), labels, ("draw", "year", "place"), "surface"
@@ -299,7 +342,7 @@ class Haarcast:
         last = self._last_year
         sites = last.select(np.unique(distinct(as_places(last.x, last.y))[0], return_index=True)[1])
         return self._predict(
-            sites.x, sites.y, years, sites.covariates, coverage, 0 * sites.x, threshold
+            sites.x, sites.y, years, sites.covariates, coverage, threshold, 0 * sites.x, 1 + 0 * sites.x
         )
 
     @property
@@ -322,6 +365,7 @@ class Haarcast:
             *fit.estimates(),
             *chain(*fit.method.covariate_estimates(self._covariates).values()),
         ]
+        rows += [Estimate(*each, np.nan) for each in self._transform.parameters.items()]
         if ahead := fit.for_forecasts():
             rows += [replace(each, name=f"forecast {each.name}") for each in ahead.estimates()]
         return pd.DataFrame(rows).rename(columns={"value": "estimate"})
@@ -402,22 +446,20 @@ class Haarcast:
         years: Ints,
         design: Floats | None,
         coverage: float,
-        errors: Floats,
         threshold: float | None,
+        errors: Floats,
+        size: Floats,
     ) -> xr.Dataset:
         if not 0 < coverage < 1:
             raise ValueError("coverage must lie between 0 and 1")
-        if threshold is not None and not np.isfinite(threshold):
-            raise ValueError("threshold must be a finite number")
+        if threshold is not None and not self._transform.accepts(np.array([threshold])).all():
+            raise ValueError(f"threshold must be a number that is {self._transform.requirement}")
         parts = []
         for group, prediction in self._table.predict(self._fitted(), x, y, tuple(years.tolist())):
             own = prediction if design is None else group.method.with_covariates(prediction, design)
             own = variance.with_own_errors(own, errors[:, None] ** 2)
             law = group.method.error_law
-            figures = own.describe(law.reach(coverage))
-            if threshold is not None:
-                figures["chance_above"] = law.chance_above(threshold, own.mean, own.sd)
-            parts.append(figures)
+            parts.append(self._transform.columns(own, law, coverage, threshold=threshold, size=size[:, None]))
         variables = {n: (("year", "place"), np.hstack([p[n] for p in parts]).T) for n in parts[0]}
         return xr.Dataset(variables, {"year": years, "x": ("place", x), "y": ("place", y)})
 

@@ -98,6 +98,10 @@ class Observations:
         """Whether no row is a measurement, as under a family."""
         return "to_draw" in self._filled() and bool(self.is_stand_in.all())
 
+    @property
+    def mostly_stand_in(self) -> bool:
+        return "to_draw" in self._filled() and 2 * int(self.is_stand_in.sum()) > len(self)
+
     def completed(self) -> "Observations":
         """Replace each stand-in by its draw, for a use that treats all rows alike."""
         if "to_draw" not in self._filled():

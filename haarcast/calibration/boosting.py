@@ -10,6 +10,7 @@ from haarcast.arrays import Floats
 from haarcast.calibration.holdout import FOLDS, Folds, HeldOut
 from haarcast.local.model import Plane
 from haarcast.multiscale.model import MultiscaleModel
+from haarcast.observations import Observations
 from haarcast.trend.boosting import Boosting, Training, cross_validate
 from haarcast.trend.covariates import Effects
 from haarcast.trend.features import MOST_COMPARED, Surroundings, features, surroundings
@@ -29,6 +30,8 @@ class Boosted(NamedTuple):
     """Some held-out rows, with the errors that trees fitted without them leave."""
     saved: float
     """The mean squared error that those trees save."""
+    corrections: Observations
+    """The same rows, with those trees' corrections as their values."""
 
 
 def fit_boosting(
@@ -55,7 +58,11 @@ def fit_boosting(
     clear = max(_CLEAR * gains.std() / len(gains) ** 0.5, _WORTH_BOOSTING * unit**2)
     if gains.mean() <= clear and not forced:
         return None
-    return Boosted(Boosting.fit(training, unit, numeric, rounds), after, float(gains.mean()))
+    rows = trial[0].data.select(before.row)
+    corrections = rows.with_values(unit * found * model.units_of(rows.year))
+    return Boosted(
+        Boosting.fit(training, unit, numeric, rounds), after, float(gains.mean()), corrections
+    )
 
 
 def _features(

@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 
 from haarcast.calibration.blending import LocalPart, weigh_local_kriging
-from haarcast.calibration.boosting import FEWEST_ROWS, fit_boosting
+from haarcast.calibration.boosting import FEWEST_ROWS, Boosted, fit_boosting
 from haarcast.calibration.frames import share_of_frames
 from haarcast.calibration.holdout import FOLDS, LEAST_ROWS, SHARPNESSES, Folds, HeldOut, Trial
 from haarcast.calibration.intervals import (
@@ -20,6 +20,7 @@ from haarcast.local.model import Plane
 from haarcast.multiscale.fitting import MultiscaleFit
 from haarcast.multiscale.forecast_fit import ready_to_forecast
 from haarcast.multiscale.model import MultiscaleModel
+from haarcast.observations import Observations
 from haarcast.optimisation import Estimate
 from haarcast.prediction import ErrorLaw
 from haarcast.trend.boosting import Boosting
@@ -70,14 +71,17 @@ class Calibration:
 
 def calibrate(
     fit: MultiscaleFit, local_kriging: Switch, boosting: Switch
-) -> tuple[MultiscaleModel, Calibration]:
-    """Hide sites and blocks, and let them sharpen the trees, weigh the parts and set intervals."""
+) -> tuple[MultiscaleModel, Calibration, Observations | None]:
+    """Hide sites and blocks, and let them sharpen the trees, weigh the parts and set intervals.
+
+    Also gives the hidden rows that judged any boosted correction, with theirs as the value.
+    """
     boosting = len(fit.sample) >= FEWEST_ROWS and bool(fit.effects.slopes) and boosting
     model, trials = _held_out_trials(fit, hide_all=bool(boosting))
     if len(model.summary.years) > 1:
         model = ready_to_forecast(model, fit.subsample)
     if not trials:
-        return model, Calibration()
+        return model, Calibration(), None
     local, held = None, [each for _, each in trials]
     if local_kriging:
         local, held = weigh_local_kriging(model, fit.sample, trials, forced=local_kriging is True)
@@ -86,19 +90,32 @@ def calibrate(
         plane, trial = calibration.plane(model), (folds, held[0])
         boosted = fit_boosting(model, fit.effects, plane, trial, forced=boosting is True)
     calibration = replace(calibration, boosted=boosted.correction if boosted else None)
+    calibration = _with_intervals(calibration, model, fit.sample, folds, held, boosted)
+    return model, calibration, boosted.corrections if boosted else None
+
+
+def _with_intervals(
+    calibration: Calibration,
+    model: MultiscaleModel,
+    sample: Observations,
+    folds: Folds,
+    held: list[HeldOut],
+    boosted: Boosted | None,
+) -> Calibration:
+    """Set the variance's factors and the law of the errors, from hidden sites and then blocks."""
     sites, *blocks = map(informative, held)
     if len(sites.row) < LEAST_ROWS:
-        return model, calibration
+        return calibration
     share = share_of_frames(sites, blocks, model.frame_count)
-    if fit.sample.all_stand_in:  # Their draws follow the model, and so cannot judge its variance.
-        return model, replace(calibration, share_of_frames=share)
+    if sample.all_stand_in:  # Their draws follow the model, and so cannot judge its variance.
+        return replace(calibration, share_of_frames=share)
     factors = fit_factors(sites, blocks[0] if blocks else None, len(model.summary.years))
     places = FOLDS * folds.cells * len(sites.row) / len(held[0].row)
     if boosted and len((corrected := informative(boosted.sites)).row) >= LEAST_ROWS:
         factors, sites = _after_boosting(factors, corrected, boosted.saved), corrected
     law = fit_law(standardised_sizes(factors, sites))
     factors = replace(factors, small_sample=1 + OPTIMISM / max(places, _FEWEST_SITES))
-    return model, replace(calibration, factors=factors, law=law, share_of_frames=share)
+    return replace(calibration, factors=factors, law=law, share_of_frames=share)
 
 
 def _held_out_trials(

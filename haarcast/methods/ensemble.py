@@ -115,8 +115,9 @@ class Ensemble(Method):
         """Finish a fit, which may be to fewer years than the `whole` one."""
         problem = lightgbm_problem() if fit.effects.slopes and options.boosting else None
         boosting = False if problem else options.boosting
-        model, calibration = calibrate(fit, options.local_kriging, boosting)
-        local_weight = calibration.local.weight if calibration.local else None
+        model, calibration, corrections = calibrate(fit, options.local_kriging, boosting)
+        local = None if fit.sample.all_stand_in else calibration.local  # Rough rows need frames.
+        local_weight = local.weight if local else None
         model = with_frames_needed(model, calibration.share_of_frames, local_weight)
         if fit is whole:
             model = replace(model, drifting=drifting_profile(fit))
@@ -136,6 +137,7 @@ class Ensemble(Method):
             fit.optimum.converged,
             tuple(text for text, holds in notices.items() if holds),
             tuple(_parts_missed(options, calibration, fit, problem)),
+            corrections=corrections,
         )
 
     def extended(self, recent: TrainingData) -> FitResult:
@@ -215,6 +217,9 @@ class Ensemble(Method):
 
     def years_used(self, year: int) -> Years:
         return plan_windows(self.multiscale, [year])[0].observed
+
+    def without_boosting(self) -> Self:
+        return replace(self, calibration=replace(self.calibration, boosted=None))
 
     def recalibrated(self, factor: float, pull: float) -> Self:
         factors = replace(self.calibration.factors, small_sample=factor)

@@ -113,6 +113,8 @@ class FitResult:
     """Gives another fit for the years after the last, if this one would forecast worse."""
     surfaces: Mapping[str, ParameterSurface] = field(default_factory=dict)
     """The parameters that vary over space."""
+    corrections: Observations | None = None
+    """Some sampled rows, each with the boosted correction that it gets while it is hidden."""
 
     def forecaster(self) -> "Method | None":
         """Give the method that takes this one's place after the last year, if there is one."""
@@ -197,6 +199,9 @@ class Method(ABC):
     def years_used(self, year: int) -> Years:
         """List the years whose data predict a year. One without data uses the nearest one's."""
         return self.summary.years
+
+    def without_boosting(self) -> Self:
+        return self
 
     def recalibrated(self, factor: float, pull: float) -> Self:
         """Multiply the variance by a factor, and lower the mean by `pull` times half of it."""

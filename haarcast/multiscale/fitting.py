@@ -65,7 +65,7 @@ def fit_multiscale(
     summary = summarise(effects)
     subsample = subsample_of(sample, domain)
     spacing_level, depth = choose_levels(subsample, domain)
-    steady = bool(sample.is_stand_in.mean() > 0.5)
+    steady = sample.mostly_stand_in
     form = Parametrisation(depth, len(summary.years), random_walk=random_walk, steady=steady)
     unit = _unit(effects.removed_from(sample), summary)
     summary = with_sound_means(summary, unit, sample)
@@ -77,12 +77,39 @@ def fit_multiscale(
         objective = objective_for(form, model, effects.removed_from(subsample))
         point = objective.minimise(point).point
         model = replace(model, profile=form.profile(point))
+    return _refined(form, point, model, effects, sample, summarise, imputation)
+
+
+def refit_multiscale(
+    fit: MultiscaleFit,
+    sample: Observations,
+    summarise: Callable[[Effects], YearlySummary],
+    imputation: Imputation,
+) -> MultiscaleFit:
+    """Fit again to new values at the same places and years, starting from the last fit."""
+    form, sample = fit.objective.parametrisation, in_order(sample)
+    summary = with_sound_means(summarise(fit.effects), fit.model.unit, sample)
+    model = replace(fit.model, summary=summary)
+    return _refined(form, fit.optimum.point, model, fit.effects, sample, summarise, imputation)
+
+
+def _refined(
+    form: Parametrisation,
+    point: Floats,
+    model: MultiscaleModel,
+    effects: Effects,
+    sample: Observations,
+    summarise: Callable[[Effects], YearlySummary],
+    imputation: Imputation,
+) -> MultiscaleFit:
+    """Estimate the effects under a model's profile, and then the profile under those effects."""
+    if sample.covariates.size:
         effects = _generalised_least_squares(model, sample, imputation, effects)
-        model = replace(model, summary=with_sound_means(summarise(effects), unit, sample))
-    residuals = effects.removed_from(subsample)
+        model = replace(model, summary=with_sound_means(summarise(effects), model.unit, sample))
+    residuals = effects.removed_from(subsample_of(sample, model.domain))
     objective = objective_for(form, model, residuals)
     optimum = objective.minimise(point)
-    model = replace(model, profile=objective.parametrisation.profile(optimum.point))
+    model = replace(model, profile=form.profile(optimum.point))
     sample, has_repeats = effects.removed_from(sample), _has_repeats(objective)
     return MultiscaleFit(model, effects, objective, optimum, sample, residuals, has_repeats)
 

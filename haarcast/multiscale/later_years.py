@@ -42,7 +42,8 @@ def extend(model: MultiscaleModel, rows: Observations, summary: YearlySummary) -
     )
     if summary.years[-1] not in rows.year:
         return model
-    model = replace(model, profile=_with_last_scale(model, rows, summary.years))
+    if not rows.mostly_stand_in:
+        model = replace(model, profile=_with_last_scale(model, rows, summary.years))
     return _with_last_mean(model, rows, summary)
 
 

@@ -29,7 +29,7 @@ _PLAIN_PRIORS = {
 """Mean and standard deviation."""
 _CURVE_PRIORS = {"rho": (0.7, 0.0, 0.5), "trend": (-6.0, -0.2, 1.2)}
 """The start, the slope over the levels, and the standard deviation of a step between knots."""
-STEADY_SCALE_SD = 0.1
+STEADY_SCALE_SD = 0.02
 """Where most rows are stand-ins, a few values would set their year's scale, and so its mean."""
 _TILT_SD = 0.002
 _FINE_LEVELS = 3
@@ -58,7 +58,9 @@ class Parametrisation:
         trends: bool = False,
         steady: bool = False,
     ) -> None:
-        """With `steady`, the years' scales stay close to 1."""
+        """`steady` is for rows that are mostly stand-ins, which say little of either the years'
+        scales or the nugget's parts. The scales then stay at 1, and the nugget has no charge.
+        """
         self.steady = steady
         levels = np.arange(OUTER_LEVELS, depth)
         self.knots = np.unique(np.append(levels[::-_KNOT_SPACING], OUTER_LEVELS))
@@ -158,6 +160,8 @@ class Parametrisation:
 
     def nugget_penalty(self, profile: Profile) -> tuple[float, Floats]:
         """Give the charge for variance in the finest levels, and its gradient."""
+        if self.steady:
+            return 0.0, np.zeros(len(self.prior_mean))
         fine = np.arange(len(profile.yearly)) >= len(profile.yearly) - _FINE_LEVELS
         curves = {"yearly": np.array(profile.yearly) - FLOOR, "persistent": profile.persistent}
         nugget = profile.noise + sum(fine @ curve for curve in curves.values())

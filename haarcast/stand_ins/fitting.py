@@ -7,7 +7,7 @@ import numpy as np
 
 from haarcast.arrays import Bools
 from haarcast.methods.in_memory import InMemoryData
-from haarcast.multiscale.fitting import fit_multiscale
+from haarcast.multiscale.fitting import fit_multiscale, refit_multiscale
 from haarcast.multiscale.model import VAGUE, MultiscaleModel
 from haarcast.observation.evidence import Evidence, Normal
 from haarcast.observations import Observations, YearlySummary
@@ -45,18 +45,19 @@ class StandInModel:
         """
         is_open = _in_open_years(sample, evidence)
         stand_ins = _as_if_independent(sample, evidence, is_open)
+        data = _as_data(sample, stand_ins)
+        imputation = data.imputation
+        fit = fit_multiscale(
+            data.data, domain, data.summary_without, imputation, frame_count=FRAMES, seed=0
+        )
         for fits_left in reversed(range(FITS)):
-            rows = with_stand_ins(sample, stand_ins)
-            data = InMemoryData(replace(rows, to_draw=np.where(stand_ins.variance, 0.0, np.nan)))
-            fit = fit_multiscale(
-                data.data, domain, data.summary_without, data.imputation, frame_count=FRAMES, seed=0
-            )
             model = _anchored(fit.model, np.isin(fit.model.summary.years, sample.year[is_open]))
             found = propagate(model, fit.effects, sample, evidence, stand_ins, _ROUNDS_BETWEEN_FITS)
             cavities = found.cavities
-            if fits_left and refit:
-                evidence, cavities = evidence.refitted(cavities)
-            stand_ins = stand_ins_for(evidence, cavities)
+            if fits_left:
+                evidence, cavities = evidence.refitted(cavities) if refit else (evidence, cavities)
+                data = _as_data(sample, stand_ins := stand_ins_for(evidence, cavities))
+                fit = refit_multiscale(fit, data.data, data.summary_without, imputation)
         levels = fit.effects.removed_from(sample.with_values(cavities.mean)).summary()
         return cls(_for_all_years(model, levels, years), fit.effects), evidence
 
@@ -77,6 +78,12 @@ class StandInModel:
         mean = np.interp(rows.year, model.summary.years, model.summary.means) + effect
         variance = sum(profile.persistent) + sum(profile.yearly) + profile.noise
         return Normal(mean, np.full(len(rows), model.unit**2 * variance))
+
+
+def _as_data(rows: Observations, stand_ins: Normal) -> InMemoryData:
+    """Give the rows with their stand-ins, marked as such. A fit has no use for their draws."""
+    to_draw = np.where(stand_ins.variance > 0, 0.0, np.nan)
+    return InMemoryData(replace(with_stand_ins(rows, stand_ins), to_draw=to_draw))
 
 
 def _as_if_independent(rows: Observations, evidence: Evidence, is_open: Bools) -> Normal:

@@ -44,7 +44,9 @@ def fit_family(
     evidence = (transform := transform.fitted_as(evidence)).evidence(values)
     rows, settled = _in_tiles(model, rows, evidence, domain)
     table, sample = InMemoryData(rows), _sampled(rows, domain)
-    fit = recalibrated(table.fit(options), rows.select(sample), evidence.select(sample), domain)
+    fit = recalibrated(
+        table.fit(options), rows.select(sample), evidence.select(sample), domain, options
+    )
     warnings = fit.warnings if settled else (*fit.warnings, _UNSETTLED)
     return FamilyFit(table, replace(fit, warnings=warnings), transform)
 

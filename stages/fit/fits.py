@@ -53,7 +53,7 @@ def _fit(
     name: str, data: StoredTrainingData, options: Options, covariates: tuple[Covariate, ...]
 ) -> _Described:
     fit, in_use = method_named(name).fit(data, options), name == options.method
-    fit = recalibrated(fit, data.rows, data.evidence, data.domain) if in_use else fit
+    fit = recalibrated(fit, data.rows, data.evidence, data.domain, options) if in_use else fit
     method = fit.method
     own = Estimates.of(method.label, fit.estimates(), converged=fit.converged)
     found, notices = own.with_trouble(method.title, in_use=in_use), [*fit.notices, *fit.warnings]

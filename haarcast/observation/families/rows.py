@@ -56,6 +56,11 @@ class FamilyRows(Evidence):
         """Give each row's mean in the source's units."""
         return self.size * self.family.mean_rate(prior)[0]
 
+    def deviances(self, prior: Normal) -> Floats:
+        """Give each row's deviance from its mean, up to a term that the row alone sets."""
+        linear = self.family.link(self.family.mean_rate(prior)[0])
+        return -2 * self.family.log_kernel(self.value, linear, self.size)
+
     def log_densities(self, prior: Normal) -> Floats:
         """Give each value's log density, with its latent value integrated out."""
         return self._nodes(prior)[2] + self.family.log_constant(self.value, self.size)
