@@ -63,7 +63,9 @@ def family_rows(family: Family, value: Floats, size: Floats) -> FamilyRows:
     """Check that a family can have the values, and that they show a rate."""
     _require_no_faults(family, value, size)
     if abs(family.sides(value, size).sum()) == len(value):
-        raise ValueError("every value is zero, or every trial is positive, so no rate can be fitted")
+        raise ValueError(
+            "every value is zero, or every trial is positive, so no rate can be fitted"
+        )
     return FamilyRows(family, value, size)
 
 

@@ -24,12 +24,12 @@ from haarcast.observation.evidence import SourceValues
 from haarcast.observation.families import FamilyName, family_named
 from haarcast.observation.families.transform import FamilyLink
 from haarcast.observation.transforms import transform_named
-from haarcast.optimisation import Estimate
-from haarcast.stand_ins.in_memory import fit_family
 from haarcast.observations import Observations, as_places, distinct, precision_of
+from haarcast.optimisation import Estimate
 from haarcast.prediction import Prediction, join_predictions
 from haarcast.screening.in_memory import screen_observations
 from haarcast.screening.verdicts import Action
+from haarcast.stand_ins.in_memory import fit_family
 from haarcast.trend.bands import effect_table
 from haarcast.trend.covariates import inseparable
 from haarcast.trend.imputation import TOO_FAR
@@ -342,7 +342,14 @@ class Haarcast:
         last = self._last_year
         sites = last.select(np.unique(distinct(as_places(last.x, last.y))[0], return_index=True)[1])
         return self._predict(
-            sites.x, sites.y, years, sites.covariates, coverage, threshold, 0 * sites.x, 1 + 0 * sites.x
+            sites.x,
+            sites.y,
+            years,
+            sites.covariates,
+            coverage,
+            threshold,
+            0 * sites.x,
+            1 + 0 * sites.x,
         )
 
     @property
@@ -365,7 +372,9 @@ class Haarcast:
             *fit.estimates(),
             *chain(*fit.method.covariate_estimates(self._covariates).values()),
         ]
-        rows += [Estimate(*each, np.nan) for each in self._transform.parameters.items()]
+        if isinstance(self._transform, FamilyLink):
+            own = self._transform.family.parameters.items()
+            rows += [Estimate(name, value, np.nan) for name, value in own]
         if ahead := fit.for_forecasts():
             rows += [replace(each, name=f"forecast {each.name}") for each in ahead.estimates()]
         return pd.DataFrame(rows).rename(columns={"value": "estimate"})
@@ -459,7 +468,9 @@ class Haarcast:
             own = prediction if design is None else group.method.with_covariates(prediction, design)
             own = variance.with_own_errors(own, errors[:, None] ** 2)
             law = group.method.error_law
-            parts.append(self._transform.columns(own, law, coverage, threshold=threshold, size=size[:, None]))
+            parts.append(
+                self._transform.columns(own, law, coverage, threshold=threshold, size=size[:, None])
+            )
         variables = {n: (("year", "place"), np.hstack([p[n] for p in parts]).T) for n in parts[0]}
         return xr.Dataset(variables, {"year": years, "x": ("place", x), "y": ("place", y)})
 

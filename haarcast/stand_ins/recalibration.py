@@ -68,7 +68,10 @@ def recalibrated(
         if options.boosting is True or saved.mean() > CLEAR * saved.std() / math.sqrt(len(saved)):
             found, boosts = boosted, True
 
-    own = Estimate("variance_factor", found.factor, np.nan), Estimate("mean_pull", found.pull, np.nan)
+    own = (
+        Estimate("variance_factor", found.factor, np.nan),
+        Estimate("mean_pull", found.pull, np.nan),
+    )
 
     def changed(each: FitResult) -> FitResult:
         method = each.method if boosts else each.method.without_boosting()
