@@ -9,6 +9,7 @@ import pyarrow as pa
 from haarcast.evaluation.skewness import GROUP_SIZE, skewed_share
 from stages.contract import Context
 from stages.facts.source import read_source
+from stages.remedies import SET_A_FAMILY
 from stages.tasks import run_tasks
 from stages.tiling.points import as_observations, covariates_of
 from stages.tiling.tiles import index_of
@@ -29,10 +30,12 @@ def warn_if_skewed(context: Context) -> None:
         remedy = "Model how far each value lies below their ceiling, with source.transform: log."
     elif sample["value"].to_numpy().min() > 0:
         remedy = "Set source.transform: log."
+    elif not source.has_negatives:
+        remedy = f"Some are zero, so {SET_A_FAMILY}."
     else:
         remedy = (
-            "source.transform: log mends that for positive values, but some of these are 0 or "
-            "less. If they must stay so, read each interval as the least that its error may be."
+            "source.transform: log mends that for positive values, but some of these are "
+            "negative. If they must stay so, read each interval as the least that its error may be."
         )
     context.notice(
         "The intervals cannot be trusted, since the values are skewed: in "

@@ -28,6 +28,7 @@ from stages.prediction.requests import PlaceRequest
 from stages.prediction.settings import PredictSettings, target_files
 from stages.prediction.target_sites import at_their_sites
 from stages.readers.map_covariates import covariate_files
+from stages.remedies import SET_A_FAMILY
 from stages.storage import SpatialIndex, open_parquet, write_scratch_table
 from stages.tasks import key_of, run_largest_first, run_tasks
 from stages.tiling.tiles import index_of
@@ -99,8 +100,8 @@ def write_predictions(
     if never_negative and (negative := _count_negative(requests, context)):
         context.notice(
             f"{negative:,} intervals, the maps' included, have a negative lower bound, though no "
-            "value in the source is negative. If none can be, set source.transform to log, with "
-            "any zero written as a limit such as <0.5, or else read such a bound as 0."
+            "value in the source is negative. If none can be, "
+            f"{SET_A_FAMILY}. For values that are all positive, set source.transform to log."
         )
     facts = MapFacts(
         grid=grid, covariates="given" if given else "average" if fitted.covariates else None
