@@ -14,7 +14,6 @@ from stages.contract import Context, StoredFile
 from stages.facts.source import read_source
 from stages.gaps import UNTIL
 from stages.report.packing import names_within
-from stages.report.rates import Rates
 from stages.report.reading import batches
 from stages.report.surface import Surface
 
@@ -98,10 +97,8 @@ def _forecasts(context: Context, years: list[int], sites: pd.Index) -> Floats:
         return found
     source, files = read_source(context), context.inputs["forecasts"].of_year
     columns = ["original_median", "original_lower", "original_upper"]
-    if rates := Rates.of(source):
-        columns = ["mean", "lower", "upper", *filter(None, [rates.size_column])]
-    elif not source.transform.is_log:
-        columns = ["mean", "lower", "upper"]
+    if not source.transform.is_log:  # A family's figures are for each site's last size.
+        columns = ["mean", "lower", "upper", *filter(None, [source.columns.size_role])]
     tasks = [delayed(site_means)(files(year), columns, len(sites)) for year in years]
     for ahead, means in enumerate(context.compute("forecasts", tasks)):
         figures = means[columns].reindex(sites).to_numpy(float).T

@@ -10,15 +10,16 @@ from dask.delayed import delayed
 from numpy.typing import ArrayLike
 
 from haarcast.arrays import Floats, Ints, Places
-from haarcast.observation.transforms import Transform
-from haarcast.prediction import ErrorLaw
 from stages.contract import Context, StoredFile
 from stages.facts.maps import MapFacts, MapGrid
 from stages.facts.source import read_source
+from stages.report.rates import Rates
 from stages.report.reading import MOST_COMING_YEARS, MOST_YEARS, arrays
 
 _MOST_CELLS = 60_000
 _CELLS_IN_ALL_YEARS = 800_000
+_LEAST_SHARE = 1e-9
+"""Of a rate, for the lower end of its interval, whose log must be finite."""
 
 
 @dataclass(frozen=True)
@@ -132,9 +133,9 @@ def _read(context: Context, dataset: str, years: list[int], most_cells: int) -> 
     column = "sd_surface" if source.family else "upper"
     tasks = [delayed(cell_means)(stored.of_year(year), cells, step, column) for year in years]
     mean, spread = np.stack(context.compute(dataset, tasks), axis=1)
-    if source.family:
+    if rates := Rates.of(source):
         coverage = context.origins[dataset].settings["coverage"]
-        figures = _log_rates(mean, spread, source.transform, coverage)
+        figures = _log_rates(mean, spread, rates, coverage)
     else:
         figures = mean, spread - mean, spread - mean
     canvas = Canvas.of(MapFacts.of(stored).grid, step, cells.real.max() + 1, source.in_degrees)
@@ -142,12 +143,13 @@ def _read(context: Context, dataset: str, years: list[int], most_cells: int) -> 
 
 
 def _log_rates(
-    rate: Floats, sd: Floats, transform: Transform, coverage: float
+    rate: Floats, sd: Floats, rates: Rates, coverage: float
 ) -> tuple[Floats, Floats, Floats]:
     """Give the logs of some rates, and how far their intervals reach above and below those.
 
     The interval of a new observation would say little: that of a single trial is 0 to 1.
     """
-    lower, upper = transform.mean_interval(rate, sd, ErrorLaw().reach(coverage))
-    with np.errstate(divide="ignore", invalid="ignore"):
+    with np.errstate(all="ignore"):
+        lower, upper = rates.interval(rate, sd, coverage)
+        lower = np.maximum(lower, _LEAST_SHARE * rate)
         return np.log(rate), np.log(upper / rate), np.log(rate / lower)

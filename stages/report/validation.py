@@ -31,7 +31,10 @@ def describe_validation(context: Context) -> dict[str, Any]:
 def _scheme(name: str, facts: SchemeFacts, rows: list[dict[str, Any]]) -> dict[str, Any]:
     if not facts.verdict:
         return {"name": name, **dict(facts)}
-    methods = sorted((row for row in rows if row["year"] is None), key=lambda row: row["rmse"])
+    score = "rmse" if facts.verdict.deviance is None else "deviance"
+    # Both losses are means over the rows, so that years can be pooled.
+    rows = [row | {"score": row[score], "loss": row.get("deviance", row["rmse"] ** 2)} for row in rows]
+    methods = sorted((row for row in rows if row["year"] is None), key=lambda row: row["loss"])
     yearly, rival = (
         [row for row in rows if row["year"] is not None and row["method"] == method]
         for method in ("model", facts.verdict.baseline)
@@ -50,24 +53,24 @@ def _scheme(name: str, facts: SchemeFacts, rows: list[dict[str, Any]]) -> dict[s
 def _outcome(verdict: Verdict) -> str:
     if verdict.baseline_wins:
         return "lost"
-    return "tied" if math.isclose(verdict.rmse, verdict.baseline_rmse) else "won"
+    return "tied" if math.isclose(verdict.loss, verdict.baseline_loss) else "won"
 
 
 def _gap(verdict: Verdict) -> float | None:
-    """The difference in RMSE, as a share of the baseline's. None if that is exact."""
-    rival = verdict.baseline_rmse
-    return abs(verdict.rmse - rival) / rival if rival else None
+    """The difference in RMSE or deviance, as a share of the baseline's. None if that is exact."""
+    rival = verdict.baseline_loss
+    return abs(verdict.loss - rival) / rival if rival else None
 
 
 def beyond_noise(model: list[dict[str, Any]], rival: list[dict[str, Any]]) -> bool | None:
-    """A paired t test of squared errors at 5%; None with one year.
+    """A paired t test of the losses at 5%; None with one year.
 
     Rows of one year share much of their error, so years are the units, weighted by their rows.
     """
     if len(model) < 2:
         return None
-    rivals = {row["year"]: row["rmse"] for row in rival}
-    gaps = np.array([row["rmse"] ** 2 - rivals[row["year"]] ** 2 for row in model])
+    rivals = {row["year"]: row["loss"] for row in rival}
+    gaps = np.array([row["loss"] - rivals[row["year"]] for row in model])
     weights = np.array([row["rows"] for row in model]) / sum(row["rows"] for row in model)
     mean, freedom = weights @ gaps, len(gaps) - 1
     error = np.linalg.norm(weights * (gaps - mean)) * math.sqrt(len(gaps) / freedom)

@@ -78,7 +78,7 @@ function cellFigure([x, y]) {
   return surfaceFigure(`${plainTitle}, estimated here`, of(surface.mean), of(surface.reach), of(surface.reachBelow));
 }
 
-function siteFigure(site, title = `${subject} at this site`) {
+function siteFigure(site, title = `${data.quantity} at this site`) {
   const past = sites.years.map((year, at) => ({ year, value: sites.values[at][site] }));
   const coming = surface.years.slice(surface.past).map((year, ahead) => {
     const [value, lower, upper] = [0, 1, 2].map((end) => Number(sites.forecasts[3 * ahead + end][site].toPrecision(4)));
@@ -91,7 +91,9 @@ function siteFigure(site, title = `${subject} at this site`) {
 const TOTALS = ["total", "total_lower", "total_upper"], totalText = (total) => written(total, 3);
 
 function areaFigures(area) {
-  const points = (columns, convert) => areas.years.map((year) => {
+  // The wide ranges of a rate in the years between surveys would hide the surveys' own.
+  const years = areas.years.filter((year) => !isRate || surface.years.includes(year));
+  const points = (columns, convert) => years.map((year) => {
     const [value, lower, upper] = columns.map((column) => convert(areaValue(column, year, area)));
     return { year, value, lower, upper };
   });

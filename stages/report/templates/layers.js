@@ -2,6 +2,7 @@
 const CLIPPED = 0.005;
 const MOST_SORTED = 100000;
 const isPlain = data.transform === "none";
+const isYearly = surface.years.every((year, at) => year === surface.years[0] + at);
 const difference = (after, before) => after.map((value, cell) => value - before[cell]);
 const changes = { palette: "change", text: isPlain ? signed : percent, toScale: (v) => v, fromScale: (v) => v };
 const levels = { palette: "level", toScale: isPlain ? (v) => v : Math.log, fromScale: isPlain ? (v) => v : Math.exp };
@@ -15,12 +16,12 @@ const layers = [
   !isReturn && {
     ...levels,
     name: isRate ? "Estimated rate" : "Estimated value",
-    title: (at) => `${isRate ? `${subject}, estimated` : `Estimated ${data.quantity}`}${inYear(surface.years[at])}`,
+    title: (at) => `Estimated ${data.quantity}${inYear(surface.years[at])}`,
     values: (at) => surface.mean[at].map(plainly),
   },
   (isReturn || surface.years.length > 1) && {
     ...changes,
-    name: isRate ? "Change on the survey before" : "Yearly change",
+    name: isYearly || isReturn ? "Yearly change" : "Change between maps",
     title(at) {
       const year = surface.years[at], before = isReturn ? year - 1 : surface.years[at - 1] ?? year - 1;
       return `${year > lastYear ? "Forecast change" : "Change"} in ${data.quantity}, ${before} to ${year}`;
@@ -30,7 +31,7 @@ const layers = [
       return isPlain ? change : change.map(toPercent);
     },
   },
-  surface.past > 1 && (!isReturn || surface.years.every((year, at) => year === surface.years[0] + at)) && {
+  surface.past > 1 && (!isReturn || isYearly) && {
     ...changes,
     name: `Change since ${surface.years[0] - isReturn}`,
     title: (at) => `Change in ${data.quantity} since ${surface.years[0] - isReturn}${inYear(surface.years[at])}`,
@@ -43,7 +44,7 @@ const layers = [
     ...levels,
     name: isRate ? "Rates at sites" : "Values at sites",
     ofSites: true,
-    title: (at) => `${subject} at each site${inYear(surface.years[at])}`,
+    title: (at) => `${data.quantity} at each site${inYear(surface.years[at])}`,
     values: (at) => (at < surface.past
       ? sites.values[sites.years.indexOf(surface.years[at])]
       : sites.forecasts[3 * (at - surface.past)]) ?? [],

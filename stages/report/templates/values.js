@@ -66,9 +66,7 @@ const share = (fraction) => `${written(100 * fraction)}%`;
 const yearName = (year) => year === 0 ? "All data" : String(year);
 /** Writes what `plainly` gives. */
 const plainText = isReturn ? percent : (value) => written(value, data.transform === "log" ? 3 : 5);
-/** The quantity at the start of a title. Only a word that the page added gets a capital. */
-const subject = isRate ? data.quantity.replace(/^the /, "The ") : data.quantity;
-const plainTitle = isReturn ? `Change in ${data.quantity} on the year before` : subject;
+const plainTitle = isReturn ? `Change in ${data.quantity} on the year before` : data.quantity;
 
 /** Round values from low to high, at most `most` + 1 of them. */
 function ticksBetween(low, high, most) {
