@@ -33,7 +33,9 @@ def _scheme(name: str, facts: SchemeFacts, rows: list[dict[str, Any]]) -> dict[s
         return {"name": name, **dict(facts)}
     score = "rmse" if facts.verdict.deviance is None else "deviance"
     # Both losses are means over the rows, so that years can be pooled.
-    rows = [row | {"score": row[score], "loss": row.get("deviance", row["rmse"] ** 2)} for row in rows]
+    rows = [
+        row | {"score": row[score], "loss": row.get("deviance", row["rmse"] ** 2)} for row in rows
+    ]
     methods = sorted((row for row in rows if row["year"] is None), key=lambda row: row["loss"])
     yearly, rival = (
         [row for row in rows if row["year"] is not None and row["method"] == method]

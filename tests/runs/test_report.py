@@ -285,3 +285,51 @@ def test_a_log_names_its_two_means_and_weights_add_a_total(tmp_path):
     assert "The geometric mean of price was" in text_of(project, "summary")
     assert "by their weights in homes.csv" in text_of(project, "areas")
     assert '"total_upper"' in re.search(r'id="data".*?</script>', page_of(project), re.DOTALL)[0]
+
+
+@pytest.fixture(scope="module")
+def survey(tmp_path_factory):
+    """Simulated counts in every second year, with an exposure."""
+    rows, rng = prices(sites=60).query("year % 2 == 1"), np.random.default_rng(0)
+    rows["hours"] = rng.uniform(2, 6, len(rows))
+    rows["birds"] = rng.poisson(rows.hours * (rows.pop("price") / 2e5) ** 4)
+    columns = COLUMNS | {"x": "lon", "value": "birds", "exposure": "hours"}
+    folder, stages = tmp_path_factory.mktemp("survey"), QUICK | {"fit": LIGHT_FIT}
+    return Project(folder, rows, stages, columns=columns, transform="none", family="poisson").run(
+        "report"
+    )
+
+
+def numbers_in(text):
+    return [float(each) for each in re.findall(r"\d+(?:\.\d+)?", text.replace(",", ""))]
+
+
+def test_a_family_is_reported_in_rates_totals_and_deviance(survey):
+    totals = survey.read("area_means").set_index("year")[["total", "total_lower", "total_upper"]]
+    summary, (total, *ends) = text_of(survey, "summary"), totals.loc[2015]
+    [size] = re.findall(r"From 2013 to 2015, birds per unit of hours \w+ (\S+)%", summary)
+    assert float(size) == pytest.approx(100 * abs(total / totals.total[2013] - 1), abs=0.06)
+    [words] = re.findall(r"The total over the whole map was (.*?\))", summary)
+    assert numbers_in(words) == pytest.approx([total, 95, *ends], rel=0.006)
+    deviance = attrs_of(survey, "scores")["schemes"]["hidden_sites"]["verdict"]["deviance"]
+    assert f"{deviance:#.3g}" in text_of(survey, "trust")
+    assert "the Poisson law" in text_of(survey, "model")
+    sections = "summary", "areas", "forecast", "trust", "suspects", "model", "validation"
+    text = " ".join(text_of(survey, each) for each in sections)
+    assert not re.findall("eometric mean|median|CRPS|Student|Measurement error", text)
+
+
+def test_a_sites_history_and_the_charts_are_in_rates_and_totals(survey, browser):
+    page = browser.new_page()
+    page.goto((survey.folder / "out/report.html").as_uri())
+    charts = [each.splitlines()[0] for each in page.locator("#whole figure").all_inner_texts()]
+    assert charts == ["Total over the area", "Index, 2011 = 100"]
+    row = survey.read("points").query("year == 2015").nlargest(1, "original").iloc[0]
+    ahead = survey.read("forecasts").query("site == @row.site").iloc[0]
+    page.fill("#search", row.site)
+    page.press("#search", "Enter")
+    lines = page.locator("#place figure").first.locator("> p").all_inner_texts()
+    rates = np.array([row.original, ahead["mean"], ahead.lower, ahead.upper]) / row["_size"]
+    expected = [2015, rates[0], 2016, rates[1], 95, *rates[2:]]
+    assert numbers_in(" ".join(lines)) == pytest.approx(expected, rel=1e-3)
+    page.close()

@@ -6,14 +6,16 @@ import pyarrow as pa
 import pytest
 from PIL import Image
 from pyproj import Transformer
-from scipy.stats import ttest_rel
+from scipy.stats import beta, lognorm, ttest_rel
 
 from stages.contract import StoredFile
 from stages.facts.maps import MapGrid
+from haarcast.observation.families import family_named
 from stages.report.basemap import read_basemap
 from stages.report.framing import View, main_patch
 from stages.report.persistence import Viewport
 from stages.report.plots import ChartAxis, ColourScale
+from stages.report.rates import Rates
 from stages.report.sites import site_means
 from stages.report.surface import Canvas, cell_means, merged_cells
 from stages.report.validation import beyond_noise
@@ -110,8 +112,14 @@ def test_the_basemap_puts_land_water_and_towns_in_place(crs, cell, town, land, w
 def test_noise_is_judged_as_by_a_paired_t_test():
     errors = np.random.default_rng(0).uniform(1, 2, (60, 2, 5)) + np.array([[0], [0.4]])
     found = [
-        beyond_noise(*([{"year": n, "rmse": e, "rows": 9} for n, e in enumerate(m)] for m in pair))
+        beyond_noise(*([{"year": n, "loss": e, "rows": 9} for n, e in enumerate(m)] for m in pair))
         for pair in errors
     ]
-    assert found == [ttest_rel(*pair**2).pvalue < 0.05 for pair in errors]
+    assert found == [ttest_rel(*pair).pvalue < 0.05 for pair in errors]
     assert set(found) == {True, False}
+
+
+@pytest.mark.parametrize(("family", "law"), [("tweedie", lognorm(1.8)), ("binomial", beta(9, 0.7))])
+def test_a_rates_interval_is_that_of_a_law_with_its_moments(family, law):
+    found = Rates(family_named(family), "", None).interval(law.mean(), law.std(), 0.9)
+    assert found == pytest.approx(law.interval(0.9))
