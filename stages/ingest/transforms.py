@@ -1,11 +1,8 @@
 """Turning a year's readings into its points: transformed and projected, but not yet sorted."""
 
-import math
-from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -28,18 +25,16 @@ from stages.contract import Context, InputError
 from stages.gaps import SINCE, UNTIL
 from stages.ingest.bulk import Bulk
 from stages.ingest.facts import SITES_NAMED, YearFacts, checked_categories
-from stages.ingest.gaps import years_needed
+from stages.ingest.shares import Share, shares_of_levels, shares_of_returns
 from stages.ingest.sites import SITE_PLACE, Sites
 from stages.ingest.source import Source
 from stages.parsing.cells import Floats, Mask, respelled_categories
 from stages.projection import extent_of
 from stages.rejections import no_base, only_a_base, stray_place, two_limits, with_reason
 from stages.replicates import COMPARED, number_replicates
-from stages.scratch.chunks import Chunk, batches_of, count_rows, discard, load, spill, spill_groups
-from stages.sites.listings import id_keys, site_numbers
+from stages.scratch.chunks import Chunk, batches_of, count_rows, discard, load, spill
+from stages.sites.listings import site_numbers
 from stages.tasks import run_tasks
-
-_MAX_BUCKETS = 2**16
 
 _Transformed = dict[str, NDArray[Any]]
 """The columns that a transform adds to some readings, or replaces."""
@@ -71,19 +66,6 @@ class YearRows:
 
 
 @dataclass(frozen=True)
-class _Share:
-    """One task's readings, and under log_return those of the same sites in years around."""
-
-    year: int
-    rows: Sequence[Chunk]
-    others: Mapping[int, Sequence[Chunk]] = field(default_factory=dict)
-
-    @property
-    def by_year(self) -> dict[int, Sequence[Chunk]]:
-        return dict(sorted({**self.others, self.year: self.rows}.items()))
-
-
-@dataclass(frozen=True)
 class _Bases:
     """For each site of a share, the last earlier year that has it, and what its rows say."""
 
@@ -108,9 +90,15 @@ class Transformer:
 
     def run(self, years: list[int], sites: Sites, context: Context) -> dict[int, YearRows]:
         if self.source.transformation.is_change:
-            shares, work = list(self._shares_by_site(years, sites, context)), self._returns
+            shares = list(shares_of_returns(years, sites, self.holes, self.batch_rows, context))
+            work = self._returns
         else:
-            shares, work = list(self._shares_in_order(years, sites, context)), self._levels
+            shares = list(
+                shares_of_levels(
+                    sites.of_years(years, context), self.has_fingerprints, self.batch_rows, context
+                )
+            )
+            work = self._levels
         calls = (
             partial(work, share, context.scratch / f"points-{share.year}-{number}")
             for number, share in enumerate(shares)
@@ -121,50 +109,7 @@ class Transformer:
         discard(context.scratch, "sites")
         return done
 
-    def _shares_in_order(
-        self, years: list[int], sites: Sites, context: Context
-    ) -> Iterator[_Share]:
-        by_year = sites.of_years(years, context)
-        if self.has_fingerprints:  # One task must see all the replicates of a site.
-            buckets = self._partition(by_year, context)
-            yield from (_Share(year, chunks) for (year, _), chunks in buckets.items())
-            return
-        for year, readings in by_year.items():
-            for chunks in batches_of(readings, self.batch_rows):
-                yield _Share(year, chunks)
-
-    def _shares_by_site(self, years: list[int], sites: Sites, context: Context) -> Iterator[_Share]:
-        needed = {year: years_needed(self.holes, year) for year in years}
-        readings = sites.of_years(sorted(set().union(*needed.values())), context)
-        # A task numbers the sites of all its years at once.
-        together = max(map(len, needed.values()), default=2) // 2
-        buckets = self._partition(readings, context, together)
-        numbers = sorted({bucket for _, bucket in buckets})
-        for year, bucket in product(years, numbers):
-            own = {each: buckets.get((each, bucket), []) for each in needed[year]}
-            if any(chunks for each, chunks in own.items() if each >= year):
-                yield _Share(year, own.pop(year), own)
-
-    def _partition(
-        self, years: dict[int, list[Chunk]], context: Context, together: int = 1
-    ) -> dict[tuple[int, int], list[Chunk]]:
-        """The rows by year and bucket of sites, with few enough sites in a bucket for one task."""
-        largest = max(map(count_rows, years.values()), default=0)
-        count = min(math.ceil(together * largest / self.batch_rows), _MAX_BUCKETS)
-        if count <= 1:
-            return {(year, 0): chunks for year, chunks in years.items()}
-        jobs = [(year, some) for year in years for some in batches_of(years[year], self.batch_rows)]
-        calls = (
-            partial(_partition_by_site, chunks, count, context.scratch / f"sites-{number}")
-            for number, (_, chunks) in enumerate(jobs)
-        )
-        buckets = defaultdict(list)
-        for (year, _), parts in zip(jobs, run_tasks(context, "match sites", calls), strict=True):
-            for bucket, chunk in parts.items():
-                buckets[year, bucket].append(chunk)
-        return buckets
-
-    def _levels(self, share: _Share, stem: Path) -> YearRows:
+    def _levels(self, share: Share, stem: Path) -> YearRows:
         done = YearRows()
         for number, rows in enumerate(self._with_replicates(share.rows)):
             columns = {"value": self._values(rows)}
@@ -191,7 +136,7 @@ class Transformer:
         original, error = (rows[name].to_numpy() for name in ("original", ORIGINAL_ERROR))
         return self.source.transformation.level_error(original, error)
 
-    def _bases(self, share: _Share, sites: dict[int, Ints], count: int) -> _Bases:
+    def _bases(self, share: Share, sites: dict[int, Ints], count: int) -> _Bases:
         censored, earlier = self.source.censored_column, [y for y in sites if y < share.year]
         last, sums = np.full(count, share.year - 1), BaseSums.empty(count)
         for year in earlier:
@@ -208,7 +153,7 @@ class Transformer:
         variances = base_variances(np.concatenate(with_errors), np.concatenate(errors), count)
         return _Bases(last, sums, variances)
 
-    def _returns(self, share: _Share, stem: Path) -> YearRows:
+    def _returns(self, share: Share, stem: Path) -> YearRows:
         """Make the year's returns from each site's first rows in it or, across a hole, after it."""
         sites, count = _number_sites(share.by_year, self.ids_move)
         repeated = np.count_nonzero(np.bincount(sites[share.year]) > 1)
@@ -320,12 +265,6 @@ class Transformer:
 
 def _with_columns(rows: pa.Table, columns: _Transformed) -> pa.Table:
     return pa.table({name: rows[name] for name in rows.column_names} | columns)
-
-
-def _partition_by_site(chunks: Sequence[Chunk], buckets: int, stem: Path) -> dict[int, Chunk]:
-    """Park rows so that a site falls in the same bucket in every year."""
-    rows = load(chunks)
-    return spill_groups(rows, (id_keys(rows["site"]) % buckets).astype(np.uint16), stem)
 
 
 def _number_sites(
