@@ -8,9 +8,9 @@ from PIL import Image
 from pyproj import Transformer
 from scipy.stats import beta, lognorm, ttest_rel
 
+from haarcast.observation.families import family_named
 from stages.contract import StoredFile
 from stages.facts.maps import MapGrid
-from haarcast.observation.families import family_named
 from stages.report.basemap import read_basemap
 from stages.report.framing import View, main_patch
 from stages.report.persistence import Viewport
