@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from stages.columns import FINGERPRINT, ORIGINAL_ERROR, SIZE
 from stages.ingest.bulk import count_blocks
 from stages.ingest.facts import MOST_NEGATIVES, FileFacts
-from stages.ingest.families import FamilyFacts, check_rows
+from stages.ingest.families import FamilyFacts, read_values, with_presence_as_numbers
 from stages.ingest.fingerprints import with_sizes
 from stages.ingest.mixtures import Mixture, place_hashes
 from stages.ingest.seasons import MonthCounts, count_months
@@ -63,6 +63,8 @@ class Rules:
     def check(self, batch: Batch) -> Checked:
         # Rows that are not asked for have no say in how the columns are read.
         batch, unwanted, matches = self._select(batch)
+        if (law := self.source.law) and law.size_role == "trials":
+            batch = with_presence_as_numbers(batch, self.source.columns.value)
         checker = RowChecker(CellReader(batch, self.notation, self.source.missing), self.file)
         checker.broken += unwanted
         years, gaps = self._years(checker), checker.gaps(value := self.source.columns.value)
@@ -92,7 +94,7 @@ class Rules:
         facts.blocks = count_blocks(x, y, self.system)
         facts.places = sample_by_year(x, y, kept_years)
         facts.values = sample_values(x, y, kept_years, readings["original"].to_numpy())
-        if law := self.source.law:
+        if law:
             values, sizes = (readings[name].to_numpy() for name in ("original", SIZE))
             facts.family += FamilyFacts.of_usable(law, values, sizes)
             facts.sizes = sample_values(x, y, kept_years, sizes) if self.source.columns.size else {}
@@ -158,14 +160,16 @@ class Rules:
         """Read the rows' own columns, and give the facts of the values that were refused."""
         names, transform = self.source.columns, self.source.transformation
         x, y = self._position(checker)
-        values, censored = checker.values(names.value)
         sizes, facts = {}, FileFacts()
         if law := self.source.law:
-            sizes[SIZE], facts.family = check_rows(checker, law, names, values, censored)
-        reason = f"{names.value} is not {transform.requirement}, as {transform.name} needs"
-        refused = ~transform.accepts(values) & checker.passed
-        facts.refused_zeros = int(np.count_nonzero(values[refused] == 0))
-        checker.reject(refused, reason, names.value)
+            values, sizes[SIZE], facts.family = read_values(checker, law, names)
+            censored = np.zeros(len(values), np.int8)
+        else:
+            values, censored = checker.values(names.value)
+            refused = ~transform.accepts(values) & checker.passed
+            facts.refused_zeros = int(np.count_nonzero(values[refused] == 0))
+            reason = f"{names.value} is not {transform.requirement}, as {transform.name} needs"
+            checker.reject(refused, reason, names.value)
         columns = {"site": self._sites(checker, x, y), "x": x, "y": y, "original": values}
         columns[self.source.censored_column] = censored
         if names.standard_error:

@@ -1,19 +1,24 @@
 """The rules for counts, shares and amounts with zeros: for each row, and for the whole source."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from haarcast.observation.families.base import Family
+from haarcast.trend.covariates import LARGEST
 from stages.contract import InputError
 from stages.ingest.source import Columns
-from stages.parsing.cells import Floats, Sides, quoted
+from stages.parsing.cells import Floats, Mask, as_labels, quoted
 from stages.parsing.rows import RowChecker
+from stages.readers.table import Batch
 from stages.remedies import SET_A_FAMILY
 
 KEEP_ZEROS = f"If the zeros are real, remove source.transform and {SET_A_FAMILY}."
 _A_LIMIT = "the value is a detection limit"
+_PRESENCE = {"true": "1", "yes": "1", "present": "1", "false": "0", "no": "0", "absent": "0"}
 
 
 @dataclass(frozen=True)
@@ -43,24 +48,46 @@ class FamilyFacts:
         return cls(above_least=int((sides >= 0).sum()), below_most=int((sides <= 0).sum()))
 
 
-def check_rows(
-    checker: RowChecker, family: Family, names: Columns, values: Floats, censored: Sides
-) -> tuple[Floats, FamilyFacts]:
-    """Read the rows' sizes, and note the rows that are impossible under the family.
+def with_presence_as_numbers(batch: Batch, name: str) -> Batch:
+    """Turn a column's cells such as `TRUE` and `absent` into 1 and 0."""
+    column = batch.cells[name]
+    if pa.types.is_integer(column.type) or pa.types.is_floating(column.type):
+        return batch
+    labels = as_labels(column)
+    word = pc.index_in(pc.utf8_lower(labels), pa.array(list(_PRESENCE)))
+    if word.null_count == len(word):
+        return batch
+    numbers = pc.coalesce(pa.array(list(_PRESENCE.values())).take(word), labels)
+    return replace(
+        batch, cells=batch.cells.set_column(batch.cells.column_names.index(name), name, numbers)
+    )
+
+
+def read_values(
+    checker: RowChecker, family: Family, names: Columns
+) -> tuple[Floats, Floats, FamilyFacts]:
+    """Read the rows' values and sizes, and note the rows that are impossible under the family.
 
     Those do not stop the run here, because a file's numbers may yet be read in another notation.
     """
+    facts = _reject_impossible(checker, names, _A_LIMIT, checker.limits(names.value))
+    values, _ = checker.values(names.value)
+    checker.reject(values > LARGEST, f"{names.value} is too large to compute with", names.value)
     sizes = checker.sizes(names.size) if names.size else np.ones(len(values))
-    facts = FamilyFacts()
-    for fault, rows in ({_A_LIMIT: censored != 0} | family.faults(values, sizes)).items():
-        if (at := np.flatnonzero(rows & checker.passed)).size:
-            cells = " and ".join(
-                f"{name} is '{quoted(checker.batch.cells[name].take(at[:1]))[0]}'"
-                for name in names.measured.values()
-            )
-            facts += FamilyFacts(len(at), (int(checker.batch.lines[at[0]]), f"{fault} ({cells})"))
-            checker.reject(rows, fault, names.value)
-    return sizes, facts
+    for fault, rows in family.faults(values, sizes).items():
+        facts += _reject_impossible(checker, names, fault, rows)
+    return values, sizes, facts
+
+
+def _reject_impossible(checker: RowChecker, names: Columns, fault: str, rows: Mask) -> FamilyFacts:
+    if not (at := np.flatnonzero(rows & checker.passed)).size:
+        return FamilyFacts()
+    checker.reject(rows, fault, names.value)
+    cells = " and ".join(
+        f"{name} is '{quoted(checker.batch.cells[name].take(at[:1]))[0]}'"
+        for name in names.measured.values()
+    )
+    return FamilyFacts(len(at), (int(checker.batch.lines[at[0]]), f"{fault} ({cells})"))
 
 
 def require_possible_rows(files: Mapping[str, FamilyFacts], family: Family, names: Columns) -> None:

@@ -299,6 +299,11 @@ class Source(Reading):
                 f"the {law.name} family has its own {law.link_name} link, and takes the values as "
                 f"they are. Remove `transform: {self.transform}`, or remove family"
             )
+        if law and any(code in (0, "0") for code in self.missing):
+            raise ValueError(
+                f"under the {law.name} family a zero is a value, and the rates would be too high "
+                "without them. Take 0 out of missing"
+            )
         if law and columns.standard_error:
             raise ValueError(
                 f"the {law.name} family works out each row's error itself. Remove "

@@ -33,7 +33,7 @@ from stages.readers.table import Batch
 
 BRACKETED = "is in brackets"
 CROSSED = "names a hemisphere of the other axis"
-_NO_LIMIT = "is beyond a limit that it does not give (write the limit, as in <0.5)"
+NO_LIMIT = "is beyond a limit that it does not give (write the limit, as in <0.5)"
 
 _BARE, _WORDS, _HEMISPHERE, _BARE_LIMIT = "", "<words>", "<hemisphere>", "<limit>"
 _TYPOS = 0.02
@@ -165,7 +165,7 @@ class CellReader:
         unread = np.isnan(parsed.numbers) & ~parsed.missing & (censored == 0)
         if unread.any():
             unread[unread] = is_undetected(self.batch.cells[name].filter(unread))
-        return replace(parsed, faults={**parsed.faults, _NO_LIMIT: unread}), censored
+        return replace(parsed, faults={**parsed.faults, NO_LIMIT: unread}), censored
 
     def _amounts(self, name: str, limits: bool) -> tuple[Parsed, Sides]:
         if doubt := self.batch.decimals.doubts.get(name):

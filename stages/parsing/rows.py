@@ -12,7 +12,7 @@ from haarcast.trend.covariates import LARGEST
 from stages.columns import LAST_YEAR
 from stages.contract import InputError
 from stages.parsing.cells import Floats, Mask, Sides, as_categories, quoted
-from stages.parsing.notation import BRACKETED, CROSSED, CellReader, Parsed
+from stages.parsing.notation import BRACKETED, CROSSED, NO_LIMIT, CellReader, Parsed
 from stages.projection import off_the_globe, why_off_the_globe
 from stages.rejections import RAGGED
 
@@ -59,6 +59,11 @@ class RowChecker:
         self._require_clear_signs(name, parsed)
         return self._numbers(name, parsed), censored
 
+    def limits(self, name: str) -> Mask:
+        """The rows whose value is a detection limit, or a word such as `ND` that stands for one."""
+        parsed, censored = self._values(name)
+        return np.asarray((censored != 0) | parsed.faults[NO_LIMIT])
+
     def covariate(self, name: str) -> pa.Array:
         """Read a numeric covariate, with null for a gap."""
         parsed = self._amounts(name)
@@ -79,6 +84,9 @@ class RowChecker:
             self._optional_numbers(name, parsed, 1.0) if optional else self._numbers(name, parsed)
         )
         self.reject(sizes > LARGEST, f"{name} is too large to compute with", name)
+        self.reject(
+            (sizes > 0) & (sizes < 1 / LARGEST), f"{name} is too small to compute with", name
+        )
         return sizes
 
     def unsurveyed(self, value: str, size: str) -> Mask:

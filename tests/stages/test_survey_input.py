@@ -57,6 +57,7 @@ def test_points_keep_the_value_and_the_size_which_is_1_by_default(project):
         (COUNTS, {"n": 2, "size": 0}, "positive, with zero exposure"),
         (AMOUNTS, {"size": -1}, "exposure cannot be negative"),
         (AMOUNTS, {"n": "<0.5"}, "detection limit"),
+        (AMOUNTS, {"n": "ND"}, "detection limit"),
         (SHARES, {"n": 4, "size": 3}, "more positives than trials"),
         (SHARES, {"n": 1, "size": 2.5}, "trials are not a whole number"),
     ],
@@ -95,6 +96,7 @@ def test_a_source_with_no_rate_to_estimate_stops(project, value, words):
         (SHARES | {"family": "tweedie"}, {}, "takes columns.exposure"),
         (COUNTS | {"columns": NAMES | {"standard_error": "se"}}, {}, "Remove columns.standard_e"),
         (COUNTS | {"covariates": ["size"]}, {}, "cannot be a covariate"),
+        (COUNTS | {"missing": [0]}, {}, "Take 0 out of missing"),
         (COUNTS, {"fit": {"method": "paper"}}, "`method: paper` is for Gaussian"),
     ],
 )
@@ -103,6 +105,15 @@ def test_keys_that_do_not_suit_the_family_are_refused_by_line(tmp_path, source, 
     (path := tmp_path / "catalog.yaml").write_text(yaml.safe_dump(catalog))
     with pytest.raises(InputError, match=rf"catalog.yaml(, line |:)\d+.*{words}"):
         read_catalog(path, STAGES)
+
+
+@pytest.mark.parametrize(
+    ("name", "yes", "no"), [("p.parquet", True, False), ("p.csv", "Present", "absent")]
+)
+def test_presence_may_be_written_in_words(project, name, yes, no):
+    rows = survey().assign(n=lambda rows: rows.n.clip(0, 1), size=1)
+    project.put(name, rows.assign(n=np.where(rows.n, yes, no)))
+    assert_holds(project.ingest(family="binomial", columns=NAMES), rows)
 
 
 def test_a_wide_table_has_a_column_of_sizes_a_year(project):
