@@ -15,7 +15,11 @@ from haarcast.screening.tails import TAIL_SHARE
 
 SITES, YEARS, TYPOS, SEEDS = 1000, 6, 30, range(3)
 ROWS = SITES * YEARS
-RULES = {"tails": (8, True), "whole threshold": (8 / TAIL_SHARE, True), "Gaussian rules": (8, False)}
+RULES = {
+    "tails": (8, True),
+    "whole threshold": (8 / TAIL_SHARE, True),
+    "Gaussian rules": (8, False),
+}
 
 
 def survey(rng, family, mean, noise, is_panel):

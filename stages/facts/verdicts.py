@@ -79,7 +79,7 @@ class Verdict:
             self._contest(),
         ]
         if self.sum_ratio is not None:
-            sentences.append(f"Its predictions add up to {self.sum_ratio:.0%} of the observed sum.")
+            sentences.append(f"It predicts {self.sum_ratio:.3g} times the observed sum.")
         if scheme == ROLLING_ORIGINS and self.deviance is None:
             sentences.append(
                 f"Without each year's mean error, the model has {self.pattern_rmse:.4g} and the "

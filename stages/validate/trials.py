@@ -32,6 +32,8 @@ from stages.validate.declarations import ValidateSettings
 _ROWS_IN_ALL_FOLDS = 50_000
 _LEAST_ROWS_A_YEAR = 300
 """A year with fewer rows takes as long to fit as one with this many."""
+_LARGEST_PREDICTION = 1e100
+"""A fit that has run away must lose with a finite score, which the lock file can hold."""
 _TOO_FEW_PLACES = "no year keeps two places once some are hidden"
 _TOO_FEW_YEARS = "a forecast needs two earlier years, and two places in one year"
 
@@ -116,12 +118,10 @@ def run_family_trial(
     table, fit, link = fit_family(train, FamilyLink(family), values, options)
     assert isinstance(link, FamilyLink)
     law = link.new_values(found := table.predict_rows(fit, targets), hidden.size)
+    with np.errstate(over="ignore", invalid="ignore"):
+        mean, sd = np.fmin([law.mean, law.sds(found.surface_variance)[0]], _LARGEST_PREDICTION)
     residuals = quantile_residuals(law, hidden.value, uniform_hash(rows, seed))
-    model = {
-        "mean": law.mean,
-        "sd": law.sds(found.surface_variance)[0],
-        QUANTILE_RESIDUAL: residuals,
-    }
+    model = {"mean": mean, "sd": sd, QUANTILE_RESIDUAL: residuals}
     rates = guess_rates(train, replace(known, family=family.starting_for(known.value)), targets)
     guesses = {MODEL: model} | {name: {"mean": hidden.size * each} for name, each in rates.items()}
     return pd.concat(

@@ -17,7 +17,8 @@ VALUE, SIZE, MEAN = np.array([[0, 3, 8, 1], [5, 9, 8, 20], [0.4, 3.5, 6, 2]])
 REST = SIZE - VALUE
 DEVIANCES = {
     "poisson": 2 * (xlogy(VALUE, VALUE / MEAN) - VALUE + MEAN),
-    "negative_binomial": 2 * (xlogy(VALUE, VALUE / MEAN) - xlogy(VALUE + 2, (VALUE + 2) / (MEAN + 2))),
+    "negative_binomial": 2
+    * (xlogy(VALUE, VALUE / MEAN) - xlogy(VALUE + 2, (VALUE + 2) / (MEAN + 2))),
     "binomial": 2 * (xlogy(VALUE, VALUE / MEAN) + xlogy(REST, REST / (SIZE - MEAN))),
     "tweedie": 4 * (VALUE**0.5 - MEAN**0.5) ** 2 / MEAN**0.5,
 }
@@ -49,7 +50,9 @@ def shares(last_year, share_of):
     size = rng.integers(1, 40, len(x))
     evidence = FamilyRows(family_named("binomial"), rng.binomial(size, share) * 1.0, size * 1.0)
     known, wanted = np.split(np.arange(len(x)), [2100])
-    return guess_rates(rows.select(known), evidence.select(known), rows.select(wanted)), share[wanted]
+    return guess_rates(rows.select(known), evidence.select(known), rows.select(wanted)), share[
+        wanted
+    ]
 
 
 @pytest.mark.parametrize(("year", "last"), [(2003, ""), (2007, "last_")])

@@ -16,7 +16,9 @@ def counts(sites=200):
     places = pd.DataFrame({"id": range(sites), "x": rng.random(sites), "y": rng.random(sites)})
     rows = pd.concat([places.assign(year=year) for year in YEARS], ignore_index=True)
     rows["hours"] = rng.uniform(1, 4, len(rows))
-    birds = rng.poisson(rows.hours * np.exp(0.5 + np.sin(5 * rows.x)) * rng.gamma(20, 0.05, len(rows)))
+    birds = rng.poisson(
+        rows.hours * np.exp(0.5 + np.sin(5 * rows.x)) * rng.gamma(20, 0.05, len(rows))
+    )
     birds[TYPO] = 100 * max(birds[TYPO], 5)
     return rows.assign(birds=birds)
 
@@ -34,7 +36,9 @@ def checked(tmp_path_factory):
 
 
 def test_a_typo_is_listed_and_replaced_by_a_count(checked):
-    [suspect], [replaced] = (checked.read(name).to_dict("records") for name in ("suspects", "replaced"))
+    [suspect], [replaced] = (
+        checked.read(name).to_dict("records") for name in ("suspects", "replaced")
+    )
     assert suspect["value"] == counts().birds[TYPO]
     assert suspect["expected"] == replaced["original"] == round(replaced["original"]) < 20
 
@@ -78,7 +82,9 @@ def test_a_later_year_changes_no_stand_in_and_equals_a_fresh_run(tmp_path):
     grown.put(rows)
     grown.run("grid")
     for name, earlier in before.items():
-        pd.testing.assert_frame_equal(grown.read(name).query("year < 2007"), earlier, check_exact=True)
+        pd.testing.assert_frame_equal(
+            grown.read(name).query("year < 2007"), earlier, check_exact=True
+        )
     fresh = project(tmp_path / "fresh", rows, through=2003).run("grid")
     grown.assert_same(fresh, ["screened", "suspects", "lattice"], tolerance=0)
 
