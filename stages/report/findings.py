@@ -26,6 +26,8 @@ _FEWEST_SITES = 5
 _FEWEST_TOWNS = 4
 _FEWEST_FOR_RUNNER_UP = 5
 _SHARE_NEAR_TOWNS = 0.7
+_VAGUE_RANGE = np.log(100.0)
+"""Where the ends of an area's range are a hundredfold apart, its mean rate misleads."""
 
 
 class Standing(NamedTuple):
@@ -97,6 +99,7 @@ def describe_findings(
             "is_change": is_return or before is not None,
             **{name: values[at] for name, values in told.items()},
             "change": told["mean"][at] - (0.0 if before is None else told["mean"][at - 1]),
+            "is_vague": bool(whole) and told["upper"][at] - told["lower"][at] > _VAGUE_RANGE,
             "extremes": districts.extremes(year, before, leaders),
         }
 
