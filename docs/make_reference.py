@@ -128,7 +128,8 @@ def datasets():
     yield (
         "Each is a folder of Parquet files in the output folder. Most have a `year`, in the names "
         "of their subfolders. Rows are in no promised order, so join by key. The unit `value` is "
-        "that of the transformed value. `haarcast catalog DATASET` gives the types."
+        "that of the transformed value. So is `prediction`, except under a family, where it is the "
+        "source's own. `haarcast catalog DATASET` gives the types."
     )
     described = {}
     for stage in STAGES:

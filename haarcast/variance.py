@@ -26,6 +26,10 @@ SURFACE_ALONE = (0.3, 1.5)
 """Within this range a calibration's factor is the surface's alone, as the noise is well fitted.
 Beyond it the noise takes the rest, or a slight misfit of the noise would distort `sd_surface`."""
 
+LEAST_FOR_AREAS = 1.0
+"""A family's factor falls below 1 where the trees overstate the detail between sites. That says
+nothing of the errors of broad areas, so the joint law gets at least this."""
+
 
 class VarianceTerms(NamedTuple):
     """The parts of the variance before calibration, in units of each year's scale."""
@@ -121,7 +125,8 @@ class VarianceFactors:
         on_noise = on_space / np.clip(on_space, *SURFACE_ALONE)
         a, b = (self.small_sample * in_holes * (rough * k) ** trust for k in (on_space, on_noise))
         surface = a * terms.space + self.small_sample * rough * terms.time
-        return Calibrated(surface, b * np.where(boosted, self.unexplained, 1.0) * terms.noise, b)
+        noise = b * np.where(boosted, self.unexplained, 1.0) * terms.noise
+        return Calibrated(surface, noise, b * max(LEAST_FOR_AREAS / self.small_sample, 1.0))
 
 
 def predictive(

@@ -101,6 +101,7 @@ def _joined(old: YearlyMean, new: YearlyMean) -> YearlyMean:
         new.recent if years[-len(new.years) :] == new.years else (),
         old.scales + new.scales[-1:],
         old.changed_in,
+        old.usual_step,
     )
 
 

@@ -46,6 +46,11 @@ class Transform(ABC):
         """What the lock file keeps of it."""
         return self.name
 
+    @property
+    def parameters(self) -> dict[str, float]:
+        """Those that are fitted, by name."""
+        return {}
+
     def evidence(self, rows: SourceValues) -> Evidence:
         """Say what some rows show of their values on the model's scale."""
         from haarcast.observation.limits import Limits

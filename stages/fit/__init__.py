@@ -8,7 +8,9 @@ PARAMETERS = Dataset(
     "parameters",
     "Estimates with their standard errors",
     (
-        Column("model", "mean, yearly, space_time, ensemble, covariates, boosting or forecast"),
+        Column(
+            "model", "mean, yearly, space_time, ensemble, covariates, boosting, forecast or family"
+        ),
         Column("name", "The parameter; for a category, covariate=category"),
         Column("year", "The year that it describes; null if it holds for all"),
         Column("cell_size", "The side of the cells that it describes, in planar units"),

@@ -1,5 +1,6 @@
 """The `parameters` dataset: fit, add any later years, and take from the last run what holds."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,6 +14,7 @@ from haarcast.methods.interface import (
     ParameterSurface,
     method_named,
 )
+from haarcast.optimisation import Estimate
 from haarcast.quadtree.domain import Domain
 from haarcast.quadtree.frames import Frame
 from haarcast.trend.bands import effect_table
@@ -109,11 +111,17 @@ def build_parameters(settings: FitSettings, context: Context) -> Attrs:
         progress = _Progress(with_version(fitted), progress.estimates + estimates)
     for notice, quiet in progress.estimates.notices.items():
         context.notice(notice, quiet=quiet)
-    table = pa.Table.from_pylist(progress.estimates.rows, SCHEMA)
+    table = pa.Table.from_pylist((progress.estimates + _of_family(context)).rows, SCHEMA)
     write_table(table, context.destination("parameters").file())
     _write_effects(context, progress.fitted)
     attrs = progress.as_attrs(context, None if progress is start else start)
     return {"parameters": attrs, **map_attrs}
+
+
+def _of_family(context: Context) -> Estimates:
+    """Give the family's parameters, which the screen has fitted."""
+    own = read_source(context).transform.parameters
+    return Estimates.of("family", (Estimate(*each, math.nan) for each in own.items()))
 
 
 def _resume(years: list[int], context: Context) -> tuple[_Progress, _Progress] | None:

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.special import ndtri
 
 from haarcast.observation.evidence import Normal
 from haarcast.observation.families import family_named
@@ -73,3 +74,12 @@ def test_the_cdf_jumps_by_the_chance_of_zero(family):
     np.testing.assert_allclose(
         law.cdf(zero) - law.chance_below(zero), law.chance_of_zero, atol=1e-9
     )
+
+
+@pytest.mark.parametrize(("name", "sd"), [("poisson", 0.3), ("poisson", 2.0), ("binomial", 1.5)])
+def test_the_interval_of_a_mean_rate_is_that_of_a_normal_link(name, sd):
+    family, error = family_named(name), ndtri((np.arange(DRAWS) + 0.5) / DRAWS)
+    rates = family.rate(1.0 + sd * error)
+    to_first_order = np.mean(sd * family.variance(1.0 + sd * error, 1.0))
+    found = FamilyLink(family).mean_interval(*np.array([[rates.mean()], [to_first_order]]), 1.96)
+    np.testing.assert_allclose(np.ravel(found), np.quantile(rates, [0.025, 0.975]), rtol=0.02)

@@ -31,7 +31,11 @@ class FamilyLink(Log):
 
     @property
     def stored(self) -> dict[str, object]:
-        return {"family": self.family.name, "parameters": self.family.parameters}
+        return {"family": self.family.name, "parameters": self.parameters}
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        return self.family.parameters
 
     def units(self, quantity: str) -> str:
         return f"{self.family.link_name}(rate of {quantity})"
