@@ -1,5 +1,9 @@
 """The attrs of `scores` and `residuals`."""
 
+from typing import Any
+
+from pydantic import field_serializer
+
 from stages.facts.base import Facts
 from stages.facts.verdicts import Verdict
 
@@ -20,6 +24,13 @@ class SchemeFacts(Facts):
     skipped_years: tuple[int, ...] = ()
     skipped: str | None
     verdict: Verdict | None
+
+    @field_serializer("verdict")
+    def _without_nulls(self, verdict: Verdict | None) -> dict[str, Any] | None:
+        """Gaussian values have no keys for the scores of a family."""
+        if verdict is None:
+            return None
+        return {name: each for name, each in vars(verdict).items() if each is not None}
 
 
 class ScoreFacts(SampleFacts):

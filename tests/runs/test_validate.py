@@ -154,7 +154,7 @@ TOO_LITTLE = {
     "all equal": "all values are equal",
     "two sites": "Skipped hidden blocks",
     "one year": "Skipped rolling origins:",
-    "a missing year": "Skipped rolling origins for 2012, 2014",
+    "a missing year": "Skipped rolling origins for 2012:",
 }
 UNUSUAL = AWKWARD | {
     "one year": lambda rows: rows[rows.year == 2011],
