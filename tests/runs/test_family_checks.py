@@ -24,7 +24,7 @@ def counts(sites=200):
 
 
 def project(folder, rows, **fit):
-    stages = QUICK_CHECKS | {"fit": LIGHT_FIT | fit, "grid": {"shape": [16, 16]}}
+    stages = QUICK_CHECKS | {"fit": LIGHT_FIT | fit, "grid": {"shape": [10, 10]}}
     source = {"columns": COLUMNS, "crs": None, "transform": "none", "family": "negative_binomial"}
     return Project(folder, rows, stages, **source)
 
