@@ -16,6 +16,7 @@ from haarcast import variance
 from haarcast.arrays import Floats
 from haarcast.calibration.calibrate import Calibration, calibrate
 from haarcast.calibration.frames import with_frames_needed
+from haarcast.calibration.holdout import TRIAL_FRAMES
 from haarcast.calibration.joint_gains import joint_law
 from haarcast.joint_law import JointLaw
 from haarcast.methods.ensemble_tile import BoostablePrediction, EnsembleTile, ensemble_footprint
@@ -217,6 +218,12 @@ class Ensemble(Method):
 
     def years_used(self, year: int) -> Years:
         return plan_windows(self.multiscale, [year])[0].observed
+
+    def for_trials(self) -> Self:
+        model = self.multiscale
+        frames = min(model.frame_count, 3 * TRIAL_FRAMES)
+        model = replace(model, frame_count=frames, most_variance_frames=TRIAL_FRAMES)
+        return replace(self.without_boosting(), multiscale=model)
 
     def without_boosting(self) -> Self:
         return replace(self, calibration=replace(self.calibration, boosted=None))

@@ -200,6 +200,10 @@ class Method(ABC):
         """List the years whose data predict a year. One without data uses the nearest one's."""
         return self.summary.years
 
+    def for_trials(self) -> Self:
+        """Give a cheaper form, with no boosting, that will do to predict hidden rows."""
+        return self
+
     def without_boosting(self) -> Self:
         return self
 

@@ -19,7 +19,7 @@ _LOG_SCALE_LIMIT = 4.0
 """A year of identical values would otherwise drive its scale to zero."""
 _KNOT_SPACING = 2
 _NUDGE = 1e-3
-_LARGE_SAMPLE = 8_000
+_LARGE_SAMPLE, _LARGE_STAND_INS = 8_000, 1_000
 _PLAIN_PRIORS = {
     "noise": (-2.0, 5.0),
     "scale": (0.0, 0.5),
@@ -214,8 +214,9 @@ class Objective:
         """Find the most probable profile.
 
         A large sample settles the predictions long before the last units of deviance are won, so
-        its tolerance is looser.
+        its tolerance is looser. For stand-ins, whose likelihood is approximate, that comes sooner.
         """
         rows = sum(window.rows_by_year.sum() for window in self.windows) / self.frames
-        tolerance = float(np.clip((rows / _LARGE_SAMPLE) ** 2, 0.01, 1.0)) / 2
+        large = _LARGE_STAND_INS if self.parametrisation.steady else _LARGE_SAMPLE
+        tolerance = float(np.clip((rows / large) ** 2, 0.01, 1.0)) / 2
         return minimise_curved(self, self.curvature, start, tolerance)

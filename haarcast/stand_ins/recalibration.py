@@ -58,7 +58,7 @@ def recalibrated(
     rows = evidence.select(np.concatenate(hidden))
 
     predicted = _held_out(
-        replace(fit, method=fit.method.without_boosting()), sample, hidden, domain
+        replace(fit, method=fit.method.for_trials()), sample, hidden, domain
     )
     found, boosts = _Checked.of(rows, predicted), False
     if fit.corrections:
@@ -133,7 +133,7 @@ def best_factor_and_pull(rows: FamilyRows, predicted: Normal) -> tuple[float, fl
 
     def loss(log_factor: float) -> float:
         own = _moved(predicted, factor := math.exp(log_factor), pull_for(factor))
-        return (log_factor / FACTOR_SD) ** 2 / 2 - float(rows.log_densities(own).sum())
+        return (log_factor / FACTOR_SD) ** 2 / 2 - float(rows.log_kernels(own).sum())
 
     factor = math.exp(minimize_scalar(loss, bounds=(-1.5, 1.5), options={"xatol": 0.01}).x)
     return factor, pull_for(factor)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Self
 
 import numpy as np
@@ -63,7 +64,11 @@ class FamilyRows(Evidence):
 
     def log_densities(self, prior: Normal) -> Floats:
         """Give each value's log density, with its latent value integrated out."""
-        return self._nodes(prior)[2] + self.family.log_constant(self.value, self.size)
+        return self.log_kernels(prior) + self.family.log_constant(self.value, self.size)
+
+    def log_kernels(self, prior: Normal) -> Floats:
+        """Give the part of that which depends on the prior."""
+        return self._nodes(prior)[2]
 
     def refitted(self, cavities: Normal) -> tuple[Self, Normal]:
         """Find the dispersion, the power and any knee under which the cavities predict best."""
@@ -140,9 +145,14 @@ class _Search:
     def run(self, start: Floats, *, bends: bool) -> tuple[float, Floats]:
         """Give the least mean loss, and the vector that has it."""
 
+        @cache
+        def constant(family: Family) -> float:
+            return float(family.log_constant(self.rows.value, self.rows.size).mean())
+
         def loss(point: Floats) -> float:
-            rows = replace(self.rows, family=self.family(point))
-            return -float(rows.log_densities(self.moved(self.cavities, point)).mean())
+            rows = replace(self.rows, family=(family := self.family(point)))
+            kernel = rows.log_kernels(self.moved(self.cavities, point)).mean()
+            return -float(kernel) - constant(replace(family, knee=math.inf))
 
         bounds = [(-3, 3), (-1, 1), (-1, 1), (0, _LOWEST_KNEE * bends)]
         bounds += [(each - 5, each + 5) for each in start[len(bounds) :]]
