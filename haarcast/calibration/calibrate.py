@@ -32,6 +32,8 @@ OPTIMISM = 10.0
 """The parameters have seen the held-out rows, which flatters n sites' variance by this over n."""
 LEAST_UNEXPLAINED = 0.1
 """The share of the noise that is kept, however much the boosted correction seems to explain."""
+FEWEST_FOR_LOCAL = 300
+"""Local kriging's ten parameters would follow the chance in stand-ins worth fewer exact rows."""
 _FEWEST_SITES = 50
 """With fewer, the calibration is too rough for that allowance to grow any further."""
 
@@ -83,7 +85,8 @@ def calibrate(
     if not trials:
         return model, Calibration(), None
     local, held = None, [each for _, each in trials]
-    if local_kriging:
+    is_rough = fit.sample.all_stand_in and held[0].model_share.sum() < FEWEST_FOR_LOCAL
+    if local_kriging is True or (local_kriging and not is_rough):
         local, held = weigh_local_kriging(model, fit.sample, trials, forced=local_kriging is True)
     folds, calibration, boosted = trials[0][0], Calibration(local=local), None
     if boosting:

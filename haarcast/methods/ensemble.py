@@ -221,8 +221,7 @@ class Ensemble(Method):
 
     def for_trials(self) -> Self:
         model = self.multiscale
-        frames = min(model.frame_count, 3 * TRIAL_FRAMES)
-        model = replace(model, frame_count=frames, most_variance_frames=TRIAL_FRAMES)
+        model = replace(model, most_variance_frames=min(model.most_variance_frames, TRIAL_FRAMES))
         return replace(self.without_boosting(), multiscale=model)
 
     def without_boosting(self) -> Self:

@@ -26,6 +26,9 @@ from haarcast.trend.imputation import Imputation
 from haarcast.trend.moments import within_years
 from haarcast.trend.regression import least_squares, solve_effects
 
+MOST_MEAN_VARIANCE = 1.0
+"""Of a year without data on a link's scale, where it allows a factor of seven either way. A few
+years could not rule out far more, and a rate's mean grows exponentially with the variance."""
 _PLACES_IN_ALL_FRAMES = 5_000
 _MOST_FRAMES = 16
 _NUDGE = 1e-6
@@ -73,6 +76,8 @@ def fit_multiscale(
     model = MultiscaleModel(
         domain, summary, unit, spacing_level, form.profile(point), frame_count, seed
     )
+    if sample.all_stand_in:
+        model = replace(model, most_mean_variance=MOST_MEAN_VARIANCE)
     if sample.covariates.size:
         objective = objective_for(form, model, effects.removed_from(subsample))
         point = objective.minimise(point).point
@@ -117,6 +122,8 @@ def _refined(
 def _unit(residuals: Observations, summary: YearlySummary) -> float:
     """Give the values' typical distance from their yearly means, which rough rows do not set."""
     variance = float(np.average(summary.variances, weights=summary.counts))
+    if residuals.all_stand_in:  # A link has no units, and a few positive rows would set these.
+        return 1.0
     if residuals.has_own_errors and variance:
         spread = residuals.spread()
         variance = spread / float(residuals.weights(spread).mean())

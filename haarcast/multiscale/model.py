@@ -94,6 +94,8 @@ class MultiscaleModel:
     """None until it is measured, and for a single year."""
     mean_variances: tuple[float, ...] = ()
     """The prior variance of each year's mean about the summary's. Vague if empty."""
+    most_mean_variance: float | None = None
+    """A limit on the variance of the mean of a year without data."""
     most_variance_frames: int = 8
     """Variance and roughness change slowly in space, so the first few frames do for them."""
     frames_for_averages: int | None = None
@@ -131,7 +133,7 @@ class MultiscaleModel:
         for column, year in enumerate(years):
             if self.average and year not in self.summary.years:
                 mean[column], variance[column] = self.average.yearly_mean.infer(year)
-        return mean, variance
+        return mean, variance.clip(max=self.most_mean_variance or np.inf)
 
     def weights(self, data: Observations, noise_gain: float = 1.0) -> Floats:
         """Say what each row is worth beside one that has no measurement error of its own."""

@@ -141,7 +141,8 @@ class _Peers:
 
 def _share(theirs: Floats, own: Floats, gap: Floats) -> Bools:
     """Tell which of each row's peers have at least half of its gap."""
-    return np.asarray((own[:, None] - theirs) / gap[:, None] <= 0.5)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.asarray((own[:, None] - theirs) / gap[:, None] <= 0.5)
 
 
 def _confirmed(

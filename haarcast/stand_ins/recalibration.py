@@ -57,9 +57,7 @@ def recalibrated(
         return fit
     rows = evidence.select(np.concatenate(hidden))
 
-    predicted = _held_out(
-        replace(fit, method=fit.method.for_trials()), sample, hidden, domain
-    )
+    predicted = _held_out(replace(fit, method=fit.method.for_trials()), sample, hidden, domain)
     found, boosts = _Checked.of(rows, predicted), False
     if fit.corrections:
         shift = _at_rows(fit.corrections, sample.select(np.concatenate(hidden)))

@@ -57,7 +57,9 @@ def solve_effects(
     information = left[:-1, :-1] + np.diag(_UNSEEN * np.abs(np.diag(products)[bent]))
     groups = [own - size for own in imputation.positions]
     largest = _LARGEST_VARIANCE * plain[-1, -1] / len(data)
-    variances = prior_variances(information, left[:-1, -1], groups, largest)
+    # A rate is seldom straight on its link's scale, and rough rows seldom show that clearly.
+    strict = not data.all_stand_in
+    variances = prior_variances(information, left[:-1, -1], groups, largest, strict=strict)
     kept = np.flatnonzero(variances)
     of_bends = np.linalg.inv(information[np.ix_(kept, kept)] + np.diag(1 / variances[kept]))
     moves = np.vstack([-along[:, kept], np.eye(len(kept))])

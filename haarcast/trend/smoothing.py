@@ -18,12 +18,18 @@ _SWEEPS = 3
 
 
 def prior_variances(
-    information: Floats, score: Floats, groups: Sequence[Ints], largest: float
+    information: Floats,
+    score: Floats,
+    groups: Sequence[Ints],
+    largest: float,
+    *,
+    strict: bool = True,
 ) -> Floats:
     """Give each term's prior variance, which is zero in the groups that are left out.
 
     `information` and `score` are what the unpenalised terms leave. The groups take turns, the most
-    promising first, and each gets its best variance given the others'.
+    promising first, and each gets its best variance given the others'. Unless the choice is
+    `strict`, any gain will do.
 
     >>> prior_variances(np.eye(2), np.array([9.0, 1.0]), np.arange(2)[:, None], 128.0).round()
     array([76.,  0.])
@@ -46,7 +52,9 @@ def prior_variances(
         before = variances.copy()
         for group in in_turn:
             best = np.argmax(found := gains(group))
-            variances[group] = tried[best] * (found[best] > EVIDENCE + np.log(len(groups)))
+            variances[group] = tried[best] * (
+                found[best] > strict * (EVIDENCE + np.log(len(groups)))
+            )
         if (variances == before).all():
             break
     return variances
