@@ -23,7 +23,7 @@ from pipeline.cli import app
 from stages import STAGES
 
 YEARS = 4
-PLAN = "200:5", "2000:2", "20000:1"
+PLAN = "200:4", "2000:2", "20000:1"
 LEVELS = {
     "poisson": {"rare": -2.2, "common": 1.5},
     "negative_binomial": {"rare": -1.8, "common": 2.0},
@@ -98,12 +98,12 @@ def summary(found):
 
 
 def totals(root, first="0", *plan):
-    found = []
-    for step, family, level in product(plan or PLAN, LEVELS, ("rare", "common")):
-        count, replicates = map(int, step.split(":"))
-        for seed in range(int(first), int(first) + replicates):
-            found.append(trial(family, level, count, seed, Path(tempfile.mkdtemp(dir=root))))
-    found = pd.concat(found)
+    runs = [tuple(map(int, step.split(":"))) for step in plan or PLAN]
+    found = pd.concat(
+        trial(family, level, count, seed, Path(tempfile.mkdtemp(dir=root)))
+        for (count, replicates), family, level in product(runs, LEVELS, ("rare", "common"))
+        for seed in range(int(first), int(first) + replicates)
+    )
     print("In percent. The intervals are for 95%, and a part is a sixteenth of the map.")
     groups = (each for by in ("family", "level", "rows") for each in found.groupby(by, sort=False))
     print(

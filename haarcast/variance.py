@@ -26,10 +26,6 @@ SURFACE_ALONE = (0.3, 1.5)
 """Within this range a calibration's factor is the surface's alone, as the noise is well fitted.
 Beyond it the noise takes the rest, or a slight misfit of the noise would distort `sd_surface`."""
 
-LEAST_FOR_AREAS = 1.0
-"""A family's factor falls below 1 where the trees overstate the detail between sites. That says
-nothing of the errors of broad areas, so the joint law gets at least this."""
-
 
 class VarianceTerms(NamedTuple):
     """The parts of the variance before calibration, in units of each year's scale."""
@@ -108,6 +104,9 @@ class VarianceFactors:
     small_sample: float = 1.0
     """Allows for the parameters having seen the held-out rows too. Under a family it is the only
     factor, and the hidden values' likelihood sets it."""
+    least_for_areas: float = 1.0
+    """The joint law takes this in place of a smaller `small_sample`. A family's factor is set by
+    the detail between sites, which says little of the errors of broad areas."""
 
     def applied(
         self, terms: VarianceTerms, *, at_site: Bools | bool = False, boosted: Bools | bool = True
@@ -126,7 +125,7 @@ class VarianceFactors:
         a, b = (self.small_sample * in_holes * (rough * k) ** trust for k in (on_space, on_noise))
         surface = a * terms.space + self.small_sample * rough * terms.time
         noise = b * np.where(boosted, self.unexplained, 1.0) * terms.noise
-        return Calibrated(surface, noise, b * max(LEAST_FOR_AREAS / self.small_sample, 1.0))
+        return Calibrated(surface, noise, b * max(self.least_for_areas / self.small_sample, 1.0))
 
 
 def predictive(

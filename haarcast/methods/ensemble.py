@@ -14,6 +14,7 @@ import numpy as np
 
 from haarcast import variance
 from haarcast.arrays import Floats
+from haarcast.calibration.area_allowance import with_area_allowance
 from haarcast.calibration.calibrate import Calibration, calibrate
 from haarcast.calibration.frames import with_frames_needed
 from haarcast.calibration.holdout import TRIAL_FRAMES
@@ -117,6 +118,7 @@ class Ensemble(Method):
         problem = lightgbm_problem() if fit.effects.slopes and options.boosting else None
         boosting = False if problem else options.boosting
         model, calibration, corrections = calibrate(fit, options.local_kriging, boosting)
+        calibration = with_area_allowance(calibration, fit)
         local = None if fit.sample.all_stand_in else calibration.local  # Rough rows need frames.
         local_weight = local.weight if local else None
         model = with_frames_needed(model, calibration.share_of_frames, local_weight)
