@@ -1,7 +1,7 @@
 """Whether the intervals of areas' indices hold on simulated prices, with long records and gaps.
 
 Usage: python benchmarks/indices.py [REPLICATES [WORD...]]. Words choose among the panels, such as
-`log_return one-year`, or switch a rule off: `without-trends` or `without-bridges`.
+`log_return one-year`, or switch a rule off, such as `without-trends`.
 """
 
 import json
@@ -30,6 +30,10 @@ LAWS = {"drift": (0.015, 0.01), "walk": (0.0, 0.03), "still": (0.0, 0.0)}
 
 SWITCHES = {
     "without-trends": patch("haarcast.methods.ensemble.drifting_profile", lambda _: None),
+    "without-changes": patch("haarcast.calibration.local_fits.fit_of_changes", lambda *_: None),
+    "without-measured-noise": patch(
+        "haarcast.calibration.joint_gains._MOST_ON_MEASURED_NOISE", np.inf
+    ),
     "without-bridges": patch("haarcast.observation.gaps.LONGEST_GAP", 1),
 }
 

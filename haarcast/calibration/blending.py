@@ -1,4 +1,4 @@
-"""Fitting local kriging, and weighing it against the trees at held-out sites."""
+"""Weighing local kriging against the trees at held-out sites."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -9,19 +9,15 @@ import numpy as np
 from haarcast import variance
 from haarcast.arrays import Bools, Floats, Ints
 from haarcast.calibration.holdout import Folds, HeldOut
-from haarcast.local.fitting import ROUGH, THOROUGH, LocalFit
-from haarcast.local.model import LocalModel, SiteMeanShares
+from haarcast.calibration.local_fits import LocalFits, in_yearly_scales
+from haarcast.local.fitting import ROUGH, THOROUGH
+from haarcast.local.model import LocalModel
 from haarcast.local.neighbourhoods import MOST_NEAREST, USUAL_NEAREST
-from haarcast.multiscale.covariances import offset_covariances
-from haarcast.multiscale.layout import OUTER_LEVELS
 from haarcast.multiscale.model import MultiscaleModel
-from haarcast.multiscale.window import WINDOW_YEARS, Window
 from haarcast.observations import Observations
 
 VERY_SMOOTH = 0.01
 """Where hidden sites leave less than this share of the variance, more neighbours still help."""
-MERGE_DISTANCE = 0.01
-"""The share of the sites' spacing within which places may count as one."""
 _ROWS_FOR_A_FIRST_LOOK = 1200
 _WORTH_A_FIT, _WORTH_KEEPING = 0.02, 0.03
 """The shares of the squared error that local kriging must save to repay its time."""
@@ -88,23 +84,14 @@ def weigh_local_kriging(
 
     The first trial is of sites. A rough fit is tried on it first, so that easy data stays fast.
     """
-    spacing = model.domain.side * 2.0 ** (OUTER_LEVELS - model.spacing_level)
-    departures, weights = model.surface_departures(sample), model.weights(sample)
-    fit = LocalFit(departures, weights, model.domain, MERGE_DISTANCE * spacing)
-    (folds, sites), held = trials[0], [each for _, each in trials]
-    shares, least = (
-        site_mean_shares(model, len(sample) / len(fit.x)),
-        _CLEAR / sites.model_share.sum(),
-    )
-    some = sites.select(_first_look(sites.fold))
-    first = _krige_hidden(replace(fit.refine(ROUGH), in_site_means=shares), model, folds, some.row)
+    fits, (folds, sites), held = LocalFits(model, sample), trials[0], [each for _, each in trials]
+    some, least = sites.select(_first_look(sites.fold)), _CLEAR / sites.model_share.sum()
+    first = _krige_hidden(fits.refine(ROUGH), model, folds, some.row)
     if not forced and _Loss.of(some, first).gain < max(_WORTH_A_FIT, least):
         return None, held
     is_very_smooth = np.mean(some.model_share * first.error**2) < VERY_SMOOTH
     nearest = MOST_NEAREST if is_very_smooth else USUAL_NEAREST
-    local = replace(
-        _in_yearly_scales(fit.refine(THOROUGH), model), in_site_means=shares, nearest=nearest
-    )
+    local = replace(in_yearly_scales(fits.refine(THOROUGH), model), nearest=nearest)
     kriged = [_krige_hidden(local, model, own, each.row) for own, each in trials]
     loss = _Loss.of(sites, kriged[0])
     if not forced and loss.gain < max(_WORTH_KEEPING, least):
@@ -131,32 +118,6 @@ def _first_look(fold: Ints) -> Bools:
     share = min(_ROWS_FOR_A_FIRST_LOOK / within[last], 1.0)
     chosen = np.diff(np.floor(share * np.arange(len(fold) + 1))) > 0
     return np.asarray(chosen & (fold <= last))
-
-
-def site_mean_shares(model: MultiscaleModel, rows_per_place: float) -> SiteMeanShares | None:
-    """Say how much variance is left in a site's mean over the years, by the trees' profile.
-
-    The levels about the sites' spacing stand for the surface, and finer ones for the nugget. The
-    result is None unless most sites have most years, and the surface lasts longer than the nugget.
-    """
-    years = model.summary.years[-WINDOW_YEARS:]
-    if len(years) < 2 or rows_per_place < len(model.summary.years) / 2 + 0.5:
-        return None
-    window, finest = Window(model, years, years), model.spacing_level - OUTER_LEVELS
-    K = offset_covariances(model.profile, window.columns)
-    parts = (
-        K[max(finest - 2, 0) : finest + 1].sum(0),
-        K[finest + 2 :].sum(0) + np.diag(window.noise),
-    )
-    surface, nugget = (float(np.clip(K.mean() / np.diag(K).mean(), 0.02, 0.98)) for K in parts)
-    return SiteMeanShares(surface, nugget, 1 / len(years)) if surface > 1.5 * nugget else None
-
-
-def _in_yearly_scales(local: LocalModel, model: MultiscaleModel) -> LocalModel:
-    """Rescale the variances from the surface's size to the year's scale, as the noise has it."""
-    c, size = local.covariance, np.mean(model.surface_gains(np.array(model.summary.years)) ** -2)
-    variances = {name: float(getattr(c, name) / size) for name in ("rough", "smooth", "nugget")}
-    return replace(local, covariance=c._replace(**variances))
 
 
 def _krige_hidden(local: LocalModel, model: MultiscaleModel, folds: Folds, wanted: Ints) -> _Kriged:

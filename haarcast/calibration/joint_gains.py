@@ -20,6 +20,9 @@ from haarcast.multiscale.window import Window
 TREES_GAIN = 1.35
 """Sharpened means follow the noise further than the trees' own law allows for. On simulated
 fields this covers the errors of area means, from faint signals to strong ones."""
+_MOST_ON_MEASURED_NOISE = 1.0
+"""Where sites repeat, their changes have measured the noise. The rest of a larger nugget is then
+the sites' own effect, which cancels in an index."""
 
 
 def joint_law(window: Window, calibration: Calibration) -> TreeJointLaw:
@@ -38,6 +41,9 @@ def joint_law(window: Window, calibration: Calibration) -> TreeJointLaw:
         ratios = np.append((FLOOR - np.diff(finer)) / own[:-1], nugget)
         gains = gains ** (1 - local.weight) * ratios**local.weight
         noise_gain = gains[-1]
+        if local.model.apart:
+            noise_gain = min(noise_gain, _MOST_ON_MEASURED_NOISE)
+            gains[-1] += (gains[-1] - noise_gain) * noise / own[-1]
     return TreeJointLaw(window, tuple(gains.tolist()), float(noise_gain))
 
 

@@ -68,13 +68,19 @@ class LocalFit:
         self.prior = np.array([size - 2, spread - 2, size - 1, spread - 3, 0, size - 4, 0, 0, 0, 0])
         self.point = self.prior.copy()
 
-    def refine(self, effort: Effort) -> LocalModel:
-        """Improve the fit by damped Fisher scoring, with the neighbours that it starts with."""
-        terms = self._terms(effort)
+    def refine(self, effort: Effort, plane: Plane | None = None) -> LocalModel:
+        """Improve the fit by damped Fisher scoring, with the neighbours that it starts with.
+
+        If a `plane` is given, its stretch is kept.
+        """
+        if plane:
+            self.plane, self.point[-2:] = plane, (plane.a, plane.b)
+        terms, free = self._terms(effort), slice(-2 if plane else None)
         deviance, gradient, information = self._score(self.point, *terms)
         damping = 1.0
         for _ in range(_MOST_STEPS):
-            step = -np.linalg.solve(information + damping * np.eye(len(gradient)), gradient)
+            step, damped = np.zeros(len(gradient)), information + damping * np.eye(len(gradient))
+            step[free] = -np.linalg.solve(damped[free, free], gradient[free])
             if -step @ gradient < _SETTLED:
                 break
             trial = _moved(self.point, np.clip(step, -_LONGEST_STEP, _LONGEST_STEP))

@@ -107,11 +107,18 @@ class SiteMeanShares(NamedTuple):
     own_error: float
 
 
+class Apart(NamedTuple):
+    """What it takes to krige the sites' means over the years apart from the changes about them."""
+
+    in_means: SiteMeanShares
+    changes: Covariance
+
+
 class _Part(NamedTuple):
     """A part of the field that is kriged on its own."""
 
     share: float
-    """Of the surface's variance."""
+    """Multiplies its kriging variance."""
     covariance: Covariance
     own_error_factor: float
 
@@ -125,9 +132,10 @@ class LocalModel:
     precise_variance: float | None = None
     """A value with an error variance of its own above this is rough, and cannot fill a year's set
     of neighbours. Otherwise many rough values would crowd out the few that say more."""
-    in_site_means: SiteMeanShares | None = None
+    apart: Apart | None = None
     """If set, each site's mean over the years is kriged apart from the changes about it. Noise
-    averages out of that mean, so it is smoothed less."""
+    averages out of that mean and a site's own effect out of the changes, so each is smoothed as
+    far as it needs."""
     nearest: int = USUAL_NEAREST
 
     def sites(self, data: Observations, weights: Floats, years: Sequence[int]) -> Sites:
@@ -161,7 +169,7 @@ class LocalModel:
                     krige(covariance, factor, near, changed, hoods.at, sites.places, out)
                 weights, variance = solved[..., :-1], solved[..., -1]
                 means[own, i] = np.einsum("ij,ij->i", weights[0], near.value)
-                if self.in_site_means and len(sites.places):  # A tile may have no rows.
+                if self.apart and len(sites.places):  # A tile may have no rows.
                     extra = weights[1] - weights[0]
                     means[own, i] += np.einsum("ij,ij->i", extra, sites.means[near.place])
                 variances[own, i] = [part.share for part in parts] @ variance
@@ -170,13 +178,16 @@ class LocalModel:
 
     def _parts(self) -> list[_Part]:
         """List the whole field, or else the changes about a site's mean and then that mean."""
-        if not self.in_site_means:
+        if not self.apart:
             return [_Part(1.0, self.covariance, 1.0)]
-        c, in_changes = self.covariance, [1 - share for share in self.in_site_means]
-        return [
-            _Part(surface, c._replace(nugget=c.nugget * nugget / surface), own_error / surface)
-            for surface, nugget, own_error in (in_changes, self.in_site_means)
-        ]
+        c, ((surface, nugget, own_error), changes) = self.covariance, self.apart
+        # Where the map lasts, a site must keep its weight in a year that it misses. Otherwise the
+        # map's error would shift in that year, and pass for a change.
+        lasting = surface + (1 - surface) * changes.lasting
+        means = c._replace(
+            nugget=c.nugget * nugget / surface, lasting=lasting, fading=changes.fading
+        )
+        return [_Part(1.0, changes, 1 - own_error), _Part(surface, means, own_error / surface)]
 
     def predict_rows(self, sites: Sites, x: Floats, y: Floats, column: Ints) -> Kriged:
         """Krige each target in its own year alone."""
