@@ -147,14 +147,14 @@ RULES = [
     Rule(
         "site means kriged apart",
         PANELS,
-        set_to("calibration.blending.site_mean_shares", lambda *_: None),
+        set_to("calibration.local_fits.fit_of_changes", lambda *_: None),
     ),
     Rule(
         "kriging in the surface's units",
         PANELS,
         patch.object(MultiscaleModel, "surface_gains", lambda _, years: np.ones(len(years))),
     ),
-    Rule("close pairs merged", PAIRS, set_to("calibration.blending.MERGE_DISTANCE", 0.0)),
+    Rule("close pairs merged", PAIRS, set_to("calibration.local_fits.MERGE_DISTANCE", 0.0)),
     Rule(
         "more neighbours if very smooth",
         "exact-field smooth-field cloud-gaps",
