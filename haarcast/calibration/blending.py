@@ -24,6 +24,8 @@ _WORTH_A_FIT, _WORTH_KEEPING = 0.02, 0.03
 _CLEAR = 4.0
 """The least gain, in rows' worth of squared error, that chance is unlikely to give."""
 _LEAST_WEIGHT_WHEN_FORCED = 0.5
+MOST_WEIGHT_FOR_STAND_INS = 0.5
+"""Stand-ins are rough, and have seen their neighbours, so they cannot show that more is right."""
 
 
 @dataclass(frozen=True)
@@ -96,9 +98,8 @@ def weigh_local_kriging(
     loss = _Loss.of(sites, kriged[0])
     if not forced and loss.gain < max(_WORTH_KEEPING, least):
         return None, held
-    part = LocalPart(
-        local, max(1 - weight_of_trees(loss, least), _LEAST_WEIGHT_WHEN_FORCED * forced)
-    )
+    weight = max(1 - weight_of_trees(loss, least), _LEAST_WEIGHT_WHEN_FORCED * forced)
+    part = LocalPart(local, min(weight, MOST_WEIGHT_FOR_STAND_INS if sample.all_stand_in else 1.0))
     return part, [_blended(part, *pair) for pair in zip(held, kriged, strict=True)]
 
 
