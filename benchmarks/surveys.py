@@ -23,7 +23,7 @@ from pipeline.cli import app
 from stages import STAGES
 
 YEARS = 4
-PLAN = "200:4", "2000:2", "20000:1"
+PLAN = "200:8", "2000:4", "20000:2"
 LEVELS = {
     "poisson": {"rare": -2.2, "common": 1.5},
     "negative_binomial": {"rare": -1.8, "common": 2.0},
@@ -97,7 +97,7 @@ def summary(found):
     return pd.Series({"surveys": len(ratio)} | {name: 100 * each for name, each in figures.items()})
 
 
-def totals(root, first="0", *plan):
+def totals(root, first="200", *plan):
     runs = [tuple(map(int, step.split(":"))) for step in plan or PLAN]
     found = pd.concat(
         trial(family, level, count, seed, Path(tempfile.mkdtemp(dir=root)))

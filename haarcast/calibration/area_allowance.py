@@ -9,7 +9,7 @@ from dataclasses import replace
 from haarcast.calibration.calibrate import Calibration
 from haarcast.multiscale.fitting import MultiscaleFit
 
-MOST_ALLOWANCE, HALVING_ROWS = 0.7, 500.0
+MOST_ALLOWANCE, HALVING_ROWS = 0.5, 500.0
 """The share that is added to the variance, and how many exact rows halve it. Both are set on
 simulated surveys."""
 

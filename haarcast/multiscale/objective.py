@@ -29,7 +29,7 @@ _PLAIN_PRIORS = {
 """Mean and standard deviation."""
 _CURVE_PRIORS = {"rho": (0.7, 0.0, 0.5), "trend": (-6.0, -0.2, 1.2)}
 """The start, the slope over the levels, and the standard deviation of a step between knots."""
-STEADY_SCALE_SD = 0.02
+STEADY_SCALE_SD = 0.05
 """Where most rows are stand-ins, a few values would set their year's scale, and so its mean."""
 _TILT_SD = 0.002
 _FINE_LEVELS = 3

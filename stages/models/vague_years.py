@@ -1,4 +1,4 @@
-"""Warning of years without data whose overall rate is so uncertain that its mean misleads."""
+"""Warning of years without data whose overall rate is so uncertain that its figures mislead."""
 
 import math
 from collections.abc import Iterable
@@ -10,8 +10,8 @@ from haarcast.prediction import ANCHOR, ErrorLaw
 from stages.contract import Context
 from stages.facts.source import read_source
 
-_FACTOR = 10
-"""A rate that may be off by this factor either way has a mean of twice its median."""
+_FACTOR = 7
+"""The model's limit on the variance of a year's mean lets a rate be off by just over this."""
 
 
 def mention_vague_years(groups: Iterable[YearGroup], context: Context) -> None:
@@ -26,6 +26,6 @@ def mention_vague_years(groups: Iterable[YearGroup], context: Context) -> None:
         years = f"{min(vague)}" + f" and {len(vague) - 1} later" * (len(vague) > 1)
         context.notice(
             f"For {years}, the years with data leave the overall rate uncertain by a factor of "
-            f"over {_FACTOR} either way. Means and totals are then set by the highest rates that "
-            "are possible, and say little. Go by the intervals, or ask for nearer years."
+            f"{_FACTOR} or more either way. The intervals widen no further, so they may be too "
+            "narrow, and the means say little. Ask for nearer years, or add years of data."
         )

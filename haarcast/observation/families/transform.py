@@ -14,6 +14,9 @@ from haarcast.observation.families.rows import FamilyRows
 from haarcast.observation.transforms import Log
 from haarcast.prediction import ErrorLaw, Prediction
 
+LEVEL_SD = 0.02
+"""On the link's scale, the error that the fitted variances give to all rates alike. It matters for
+totals from very many rows, and cancels in an index."""
 _MATCHING_ROUNDS, _WIDEST = 60, 15.0
 
 
@@ -101,4 +104,5 @@ class FamilyLink(Log):
                 found, slope = family.mean_rate(Normal(centre, spread**2))
                 centre = centre + target - family.link(found)
                 spread = np.clip(sd / mean * found / slope, 1e-6, _WIDEST)
-            return family.rate(centre - reach * spread), family.rate(centre + reach * spread)
+            half = reach * np.hypot(spread, LEVEL_SD)
+            return family.rate(centre - half), family.rate(centre + half)
