@@ -21,13 +21,14 @@ AGE = "age <b id=mine>"
 
 
 def sales(rows=2400, years=2):
-    """In two towns and the country around a lake, with a curved effect of age."""
+    """In two towns and the country around a lake, with an effect of age that dear places double."""
     rng = np.random.default_rng(0)
     places = rng.random((rows, 2))
     places[::3] = rng.choice([0.1, 0.85], (rows // 3, 1)) + rng.normal(0, 0.02, (rows // 3, 2))
     x, y = places[np.hypot(*(places - 0.5).T) > 0.3].T
     year, (age, junk) = 2011 + np.arange(len(x)) % years, rng.uniform(-1, 1, (2, len(x)))
-    price = hills(x, y, year) + age**2 + rng.normal(0, 0.05, len(x))
+    level = hills(x, y, year)
+    price = level + age**2 * (1 + (level > np.median(level))) + rng.normal(0, 0.05, len(x))
     columns = {"lon": x, "lat": y, "year": year, "price": price, AGE: age, "junk": junk}
     return pd.DataFrame(columns).reset_index(names="site")
 
