@@ -29,7 +29,9 @@ def always_strict(original=regression.prior_variances):
 RULES = {
     "all rules": nullcontext(),
     "a knee": set_to("observation.families.rows.KNEE_EVIDENCE", float("inf")),
-    "factor and pull": set_to("stand_ins.recalibration.best_factor_and_pull", lambda *_: (1.0, 0.0)),
+    "factor and pull": set_to(
+        "stand_ins.recalibration.best_factor_and_pull", lambda *_: (1.0, 0.0)
+    ),
     "deviance judges boosting": set_to("stand_ins.recalibration.CLEAR", -1e9),
     "steady scales": set_to("multiscale.objective.STEADY_SCALE_SD", 0.5),
     "half the weight": set_to("calibration.blending.MOST_WEIGHT_FOR_STAND_INS", 1.0),

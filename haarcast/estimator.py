@@ -461,8 +461,10 @@ class Haarcast:
     ) -> xr.Dataset:
         if not 0 < coverage < 1:
             raise ValueError("coverage must lie between 0 and 1")
+        if threshold is not None and not np.isfinite(threshold):
+            raise ValueError("threshold must be a finite number")
         if threshold is not None and not self._transform.accepts(np.array([threshold])).all():
-            raise ValueError(f"threshold must be a number that is {self._transform.requirement}")
+            raise ValueError(f"threshold must be {self._transform.requirement}")
         parts = []
         for group, prediction in self._table.predict(self._fitted(), x, y, tuple(years.tolist())):
             own = prediction if design is None else group.method.with_covariates(prediction, design)

@@ -79,7 +79,7 @@ def test_a_later_year_is_predicted_as_well_as_by_a_new_fit(tmp_path):
     rows = prices(sites=2500, years=7)
     returns = 100 * np.log(rows.price).groupby(rows.site).diff()
     hidden = rows.site.astype(int) % 4 == 0
-    targets = rows.assign(truth=returns)[hidden & (rows.year == 2017)].dropna()
+    targets = rows.assign(truth=returns)[hidden & (rows.year > 2015)].dropna()
     project = Project(tmp_path, rows[~hidden], {"fit": {"frames": 4}})
     project.targets("predict", targets[["lon", "lat", "year", "truth"]])
     errors = []
