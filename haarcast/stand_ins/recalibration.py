@@ -27,6 +27,11 @@ from haarcast.sampling import uniform_hash
 FOLDS = 5
 _ENOUGH_ROWS = 6000
 _FEWEST_ROWS = 30
+_FEWEST_TELLING = 10
+_TOO_FEW = (
+    f"Fewer than {_FEWEST_TELLING} rows have a value above zero, or a trial that is negative. That "
+    "is too few to fit a map: means and standard deviations near those rows may be far too high."
+)
 FACTOR_SD = 0.3
 """The prior's standard deviation for the log of the factor."""
 CLEAR = 2.0
@@ -53,7 +58,11 @@ def recalibrated(
     fit: FitResult, sample: Observations, evidence: Evidence, domain: Domain, options: Options
 ) -> FitResult:
     """Let hidden rows judge a fit's boosting, and make its sums right. Only a family needs this."""
-    if not isinstance(evidence, FamilyRows) or not len(hidden := _folds(sample, domain)):
+    if not isinstance(evidence, FamilyRows):
+        return fit
+    if min((evidence.sides != side).sum() for side in (-1, 1)) < _FEWEST_TELLING:
+        fit = replace(fit, warnings=(*fit.warnings, _TOO_FEW))
+    if not len(hidden := _folds(sample, domain)):
         return fit
     rows = evidence.select(np.concatenate(hidden))
 

@@ -128,12 +128,18 @@ def test_rows_that_a_family_cannot_have_are_refused(name, value, more, words):
 
 
 @pytest.mark.parametrize("name", ["poisson", "tweedie"])
-@pytest.mark.parametrize("kind", ["one positive row", "a last year of zeros"])
-def test_forecasts_from_almost_nothing_stay_within_the_range_of_the_data(name, kind):
-    places, _, _, _, value = survey(name, 450)
-    year = np.arange(450) % 3
-    value = 3.0 * (np.arange(450) == 7) if kind == "one positive row" else value * (year < 2)
-    model = Haarcast(family=name, frames=4).fit(*places.T, value, year)
+def test_forecasts_after_a_year_of_zeros_stay_near_the_data(name):
+    (places, _, _, _, value), year = survey(name, 450), np.arange(450) % 3
+    model = Haarcast(family=name, frames=4).fit(*places.T, value * (year < 2), year)
     found = model.predict(*places[:60].T, years=range(5))
-    assert (found["mean"].mean("place") < value.max() / 2).all()
+    assert (found["mean"].mean("place") < 5 * value.mean()).all()
     assert found.sd.max() < 20 * value.max()
+
+
+@pytest.mark.parametrize("name", ["poisson", "tweedie"])
+def test_one_positive_row_gets_a_warning_and_finite_forecasts(name):
+    places, value = survey(name, 450)[0], 3.0 * (np.arange(450) == 7)
+    with pytest.warns(RuntimeWarning, match="too few to fit a map"):
+        model = Haarcast(family=name, frames=4).fit(*places.T, value, np.arange(450) % 3)
+    assert model.forecast()["mean"].mean() < 5 * value.mean()
+    assert np.isfinite(model.predict(*places[:60].T).to_array()).all()
