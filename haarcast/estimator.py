@@ -324,7 +324,8 @@ class Haarcast:
         Returns
         -------
         xarray.Dataset, dimensions (year, place)
-            As for `predict`.
+            As for `predict`. Under a family it is for an exposure of 1, or one trial. For other
+            sizes, give `predict` the years ahead.
 
         Examples
         --------
@@ -372,9 +373,7 @@ class Haarcast:
             *fit.estimates(),
             *chain(*fit.method.covariate_estimates(self._covariates).values()),
         ]
-        if isinstance(self._transform, FamilyLink):
-            own = self._transform.family.parameters.items()
-            rows += [Estimate(name, value, np.nan) for name, value in own]
+        rows += [Estimate(*each, np.nan) for each in self._transform.parameters.items()]
         if ahead := fit.for_forecasts():
             rows += [replace(each, name=f"forecast {each.name}") for each in ahead.estimates()]
         return pd.DataFrame(rows).rename(columns={"value": "estimate"})

@@ -1,8 +1,8 @@
 """What rows that are not plain measurements say about their values on the model's scale.
 
-A detection limit says only that the value is low, and a count of zero that the rate is.
- The latent field knows nothing but Gaussian
-values with precisions, so `haarcast.stand_ins` replaces each such row by one that says the same.
+A detection limit says only that the value is low, and a count of zero that the rate is. The
+latent field knows nothing but Gaussian values with precisions, so `haarcast.stand_ins` replaces
+each such row by one that says the same.
 """
 
 from abc import ABC, abstractmethod

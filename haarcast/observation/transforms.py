@@ -110,21 +110,23 @@ class Transform(ABC):
         """Put measurements' standard errors on the model's scale, to first order."""
 
     @abstractmethod
-    def without_excess(self, original: Floats, excess: Floats) -> Floats:
-        """Lower measurements by amounts that are given on the model's scale."""
+    def without_excess(
+        self, original: Floats, excess: Floats, size: Floats | float = 1.0
+    ) -> Floats:
+        """Lower measurements by amounts on the model's scale. Only a family uses their `size`."""
 
     @abstractmethod
     def to_original(self, level: Floats) -> Floats:
         """Turn levels back into the source's units. This undoes `level`."""
 
-    @abstractmethod
     def original_figures(
         self, level: Floats, sd: Floats, law: ErrorLaw, coverage: float
     ) -> dict[str, Floats]:
         """Describe a new measurement in the source's units, given the mean and sd of its level.
 
-        The result is empty where the model's scale has those units already.
+        The result is empty where `columns` has those units already.
         """
+        return {}
 
     @abstractmethod
     def expected_value(self, prediction: Prediction, law: ErrorLaw) -> tuple[Floats, Floats]:
@@ -137,9 +139,11 @@ class Transform(ABC):
         `sd` is that of its error to first order, and `reach` is a quantile of the normal law.
         """
 
-    @abstractmethod
     def index_weights(self, steps: Ints, base_step: int) -> Floats:
         """Give a row for each step, which turns the steps' means into the log of its index."""
+        import numpy as np
+
+        return np.asarray(np.eye(len(steps)) - (steps == base_step))
 
 
 class Identity(Transform):
@@ -161,16 +165,13 @@ class Identity(Transform):
     def level_error(self, original: Floats, standard_error: Floats) -> Floats:
         return standard_error
 
-    def without_excess(self, original: Floats, excess: Floats) -> Floats:
+    def without_excess(
+        self, original: Floats, excess: Floats, size: Floats | float = 1.0
+    ) -> Floats:
         return original - excess
 
     def to_original(self, level: Floats) -> Floats:
         return level
-
-    def original_figures(
-        self, level: Floats, sd: Floats, law: ErrorLaw, coverage: float
-    ) -> dict[str, Floats]:
-        return {}
 
     def expected_value(self, prediction: Prediction, law: ErrorLaw) -> tuple[Floats, Floats]:
         import numpy as np
@@ -212,7 +213,9 @@ class Log(Transform):
     def level_error(self, original: Floats, standard_error: Floats) -> Floats:
         return self.scale * standard_error / original
 
-    def without_excess(self, original: Floats, excess: Floats) -> Floats:
+    def without_excess(
+        self, original: Floats, excess: Floats, size: Floats | float = 1.0
+    ) -> Floats:
         return original * self.to_original(-excess)
 
     def to_original(self, level: Floats) -> Floats:
@@ -248,11 +251,6 @@ class Log(Transform):
             log_sd = sd / mean
             median = np.log(mean) - log_sd**2 / 2
             return np.exp(median - reach * log_sd), np.exp(median + reach * log_sd)
-
-    def index_weights(self, steps: Ints, base_step: int) -> Floats:
-        import numpy as np
-
-        return np.asarray(np.eye(len(steps)) - (steps == base_step))
 
 
 class LogReturn(Log):

@@ -29,8 +29,8 @@ _ENOUGH_ROWS = 6000
 _FEWEST_ROWS = 30
 _FEWEST_TELLING = 10
 _TOO_FEW = (
-    f"Fewer than {_FEWEST_TELLING} rows have a value above zero, or a trial that is negative. That "
-    "is too few to fit a map: means and standard deviations near those rows may be far too high."
+    f"Fewer than {_FEWEST_TELLING} rows are above zero or, for a share, below their trials. That "
+    "is too few to fit a map: means and standard deviations near those rows may be far off."
 )
 FACTOR_SD = 0.3
 """The prior's standard deviation for the log of the factor."""

@@ -63,7 +63,7 @@ def build_screened(
         files += mistimed
     source, of_replaced = write_points(files, findings, left_out, through, context)
     names = sorted(ReadingFacts.of(readings).hashes)
-    lister = SuspectLister(readings.files, names, transform, source.family, left_out)
+    lister = SuspectLister(readings.files, names, transform, left_out)
     if action == "off":
         write_table(SCHEMA.empty_table(), context.destination("suspects").file())
     else:

@@ -12,7 +12,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from haarcast.arrays import Floats, Ints
-from haarcast.observation.families.base import Family
 from haarcast.observation.transforms import Transform
 from haarcast.observations import as_places, distinct
 from haarcast.sampling import uniform_hash
@@ -48,7 +47,6 @@ class SuspectLister:
     sources: Sequence[str]
     """The names of the user's files, in order."""
     transform: Transform
-    family: Family | None
     left_out: frozenset[int]
     """The faults for which the models leave a row out."""
 
@@ -107,10 +105,8 @@ class SuspectLister:
             keys.remove(censored_in(keys))
         rows = rows.assign(_rank=rows.groupby(keys, dropna=False).cumcount())
         rows = rows.merge(found.drop_duplicates([*keys, "_rank"]), on=[*keys, "_rank"])
-        if self.family is not None:
-            value, excess, size = (rows[name].to_numpy() for name in ("original", "_excess", SIZE))
-            return rows.assign(_expected=self.family.without_excess(value, excess, size))
-        return rows.assign(_expected=self._less(rows["original"], rows["_excess"]))
+        expected = self._less(rows["original"], rows["_excess"], rows.get(SIZE, 1.0))
+        return rows.assign(_expected=expected)
 
     def _base_rows(self, found: pd.DataFrame, year: int) -> pd.DataFrame:
         """A base may be the mean of several rows, of which the furthest out is blamed."""
@@ -124,8 +120,8 @@ class SuspectLister:
         nearness = -np.abs(np.log(rows["original"] / rows["_expected"]))
         return rows.iloc[np.argsort(nearness, kind="stable")].drop_duplicates("site")
 
-    def _less(self, original: Any, excess: Any) -> Floats:
-        return self.transform.without_excess(np.asarray(original), np.asarray(excess))
+    def _less(self, original: Any, excess: Any, size: Any = 1.0) -> Floats:
+        return self.transform.without_excess(*map(np.asarray, (original, excess, size)))
 
     def _matching(self, year: int, wanted: pd.DataFrame) -> pd.DataFrame:
         """The readings whose cell in each of some columns is among those wanted."""

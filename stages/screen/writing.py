@@ -12,7 +12,6 @@ import pyarrow.parquet as pq
 from dask.delayed import delayed
 
 from haarcast.arrays import Floats
-from haarcast.observation.families.base import Family
 from haarcast.observation.transforms import Transform
 from haarcast.screening.faults import FOR_VALUES, Fault
 from stages.columns import SIZE
@@ -36,7 +35,6 @@ Writer = Callable[[Path, Path], None]
 @dataclass(frozen=True)
 class _Editor:
     transform: Transform
-    family: Family | None
     left_out: frozenset[int]
 
     def write(self, source: Path, chunks: Sequence[Chunk], screened: Path, replaced: Path) -> None:
@@ -62,10 +60,8 @@ class _Editor:
             write_table(_with(rows, value=value, original=original).filter(suspect), replaced)
 
     def _without_excess(self, rows: pa.Table, excess: Floats) -> Floats:
-        original = rows["original"].to_numpy()
-        if self.family is None:
-            return self.transform.without_excess(original, excess)
-        return self.family.without_excess(original, excess, rows[SIZE].to_numpy())
+        size = rows[SIZE].to_numpy() if SIZE in rows.column_names else 1.0
+        return self.transform.without_excess(rows["original"].to_numpy(), excess, size)
 
 
 def _with(table: pa.Table, **columns: Any) -> pa.Table:
@@ -96,7 +92,7 @@ def write_points(
         )
         for year, own in sorted(numbers.items())
     }
-    editor = _Editor(source.transform, source.family, left_out)
+    editor = _Editor(source.transform, left_out)
     writers: list[Writer] = [
         partial(editor.write, file.path, findings.chunks.get(n, [])) for n, file in enumerate(files)
     ]

@@ -95,6 +95,18 @@ def test_hidden_rows_get_their_sum_their_zeros_and_their_intervals(name):
     np.testing.assert_allclose(rates, model.predict(*places[hidden][:40].T)["mean"], rtol=0.15)
 
 
+def test_amounts_in_other_units_give_the_same_predictions():
+    rng = np.random.default_rng(6)
+    x, y = rng.random((2, 180))
+    value = rng.gamma(rng.poisson(np.exp(np.sin(4 * x))))
+    plain, large = (
+        Haarcast(family="tweedie", frames=4).fit(x, y, unit * value).predict(x, y).mean()
+        for unit in (1.0, 1e9)
+    )
+    np.testing.assert_allclose(large.chance_of_zero, plain.chance_of_zero, atol=0.01)
+    np.testing.assert_allclose(large.upper / 1e9, plain.upper, rtol=0.025)
+
+
 def test_a_year_and_a_category_of_zeros_give_small_finite_rates():
     places, _, size, _, value = survey("poisson", 600)
     year, gear = np.arange(600) % 3, np.where(np.arange(600) % 7, "net", "rod")

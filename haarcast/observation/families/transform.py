@@ -11,7 +11,7 @@ from haarcast.observation.evidence import Evidence, Normal, SourceValues
 from haarcast.observation.families.base import Family
 from haarcast.observation.families.predictive import NewValues
 from haarcast.observation.families.rows import FamilyRows
-from haarcast.observation.transforms import Log
+from haarcast.observation.transforms import Transform
 from haarcast.prediction import ErrorLaw, Prediction
 
 LEVEL_SD = 0.02
@@ -21,11 +21,10 @@ _MATCHING_ROUNDS, _WIDEST = 60, 15.0
 
 
 @dataclass(frozen=True)
-class FamilyLink(Log):
+class FamilyLink(Transform):
     """The model's scale is the latent value of a family's rate, which is for a size of 1."""
 
     name = "none"
-    is_log = False
     has_stand_ins = True
     is_rate = True
     requirement = "non-negative"
@@ -48,6 +47,14 @@ class FamilyLink(Log):
 
     def level(self, original: Floats) -> Floats:
         return self.family.latent(self.family.link(original))
+
+    def level_error(self, original: Floats, standard_error: Floats) -> Floats:
+        raise ValueError("A family's values take no standard errors.")
+
+    def without_excess(
+        self, original: Floats, excess: Floats, size: Floats | float = 1.0
+    ) -> Floats:
+        return self.family.without_excess(original, excess, size)
 
     def to_original(self, level: Floats) -> Floats:
         return self.family.rate(self.family.linear(level))

@@ -1,6 +1,7 @@
 """The family for amounts with zeros: a Poisson number of gamma amounts, added up."""
 
-from dataclasses import dataclass, replace
+import math
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -23,6 +24,14 @@ class Tweedie(Family):
 
     dispersion: float = 1.0
     power: float = 1.5
+    unit: float = field(default=1.0, compare=False)
+    """The power of 1,000 that the values are measured in while the parameters are sought. For
+    values far from 1, a small step in the power needs a large one in the dispersion, and the
+    search would stall."""
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        return {name: value for name, value in super().parameters.items() if name != "unit"}
 
     def rough_linear(self, value: Floats, size: Floats) -> Floats:
         # The mean at which about half of all values are zero.
@@ -74,14 +83,17 @@ class Tweedie(Family):
     @property
     def free(self) -> Floats:
         low, high = _POWERS
-        return np.array([np.log(self.dispersion), logit((self.power - low) / (high - low))])
+        dispersion = self.dispersion / self.unit ** (2 - self.power)
+        return np.array([np.log(dispersion), logit((self.power - low) / (high - low))])
 
     def with_free(self, free: Floats) -> Self:
         low, high = _POWERS
         power = low + (high - low) * expit(free[1].clip(-8.0, 8.0))
-        return replace(self, dispersion=float(np.exp(free[0])), power=float(power))
+        dispersion = np.exp(free[0]) * self.unit ** (2 - power)
+        return replace(self, dispersion=float(dispersion), power=float(power))
 
     def starting_for(self, value: Floats) -> Self:
         """Start where a typical positive value is made of two amounts."""
         typical = float(np.median(value[value > 0])) if value.any() else 1.0
-        return replace(self, dispersion=typical**0.5, power=1.5)
+        unit = 1000.0 ** math.trunc(math.log10(typical) / 3)
+        return replace(self, dispersion=typical**0.5, power=1.5, unit=unit)
