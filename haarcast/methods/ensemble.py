@@ -223,7 +223,8 @@ class Ensemble(Method):
 
     def for_trials(self) -> Self:
         model = self.multiscale
-        model = replace(model, most_variance_frames=min(model.most_variance_frames, TRIAL_FRAMES))
+        frames, few = min(model.frame_count, 4 * TRIAL_FRAMES), TRIAL_FRAMES
+        model = replace(model, frame_count=frames, most_variance_frames=few)
         return replace(self.without_boosting(), multiscale=model)
 
     def without_boosting(self) -> Self:

@@ -187,6 +187,8 @@ def fitting_frames(model: MultiscaleModel, sample: Observations) -> list[Frame]:
     count = round(
         _PLACES_IN_ALL_FRAMES / places / math.ceil(len(model.summary.years) / WINDOW_YEARS)
     )
+    if sample.all_stand_in:  # The rough fits that find the stand-ins have few frames, and are many.
+        count = min(count, model.frame_count // 2)
     return random_frames(model.domain, min(max(count, 1), _MOST_FRAMES), model.seed)
 
 

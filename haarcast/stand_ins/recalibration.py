@@ -124,23 +124,27 @@ def best_factor_and_pull(rows: FamilyRows, predicted: Normal) -> tuple[float, fl
     A pull that the sum hardly feels would be noise, so it is shrunk towards zero.
     """
 
+    @cache
     def pull_for(factor: float) -> float:
-        def excess(pull: float) -> float:
-            total = rows.expected(_moved(predicted, factor, pull)).sum()
-            return math.log(total / rows.value.sum()) - pull * (SUM_SD / _PULL_SD) ** 2 / slope
+        @cache
+        def log_sum(pull: float) -> float:
+            return math.log(rows.expected(_moved(predicted, factor, pull)).sum())
 
-        slope = math.log(
-            np.divide(*(rows.expected(_moved(predicted, factor, p)).sum() for p in (0.0, 1.0)))
-        )
+        def excess(pull: float) -> float:
+            return (
+                log_sum(pull) - math.log(rows.value.sum()) - pull * (SUM_SD / _PULL_SD) ** 2 / slope
+            )
+
+        slope = log_sum(0.0) - log_sum(MOST_PULL)
         if not rows.value.any() or slope <= 0:
             return 0.0
         if excess(-MOST_PULL) <= 0 or excess(MOST_PULL) >= 0:
             return math.copysign(MOST_PULL, excess(0.0))
-        return float(brentq(excess, -MOST_PULL, MOST_PULL, xtol=1e-3))
+        return float(brentq(excess, -MOST_PULL, MOST_PULL, xtol=0.01))
 
     def loss(log_factor: float) -> float:
         own = _moved(predicted, factor := math.exp(log_factor), pull_for(factor))
         return (log_factor / FACTOR_SD) ** 2 / 2 - float(rows.log_kernels(own).sum())
 
-    factor = math.exp(minimize_scalar(loss, bounds=(-1.5, 1.5), options={"xatol": 0.01}).x)
+    factor = math.exp(minimize_scalar(loss, bounds=(-1.5, 1.5), options={"xatol": 0.04}).x)
     return factor, pull_for(factor)
