@@ -15,15 +15,15 @@ import pandas as pd
 from common import data_folder
 from real_surveys import SURVEYS, deviance, haarcast
 
-from haarcast.trend import regression
+from haarcast.trend.smoothing import prior_variances
 
 
 def set_to(name, value):
     return patch(f"haarcast.{name}", value)
 
 
-def always_strict(original=regression.prior_variances):
-    return set_to("trend.regression.prior_variances", lambda *given, strict: original(*given))
+def always_strict(*given, strict):
+    return prior_variances(*given, strict=True)
 
 
 RULES = {
@@ -36,7 +36,7 @@ RULES = {
     "steady scales": set_to("multiscale.objective.STEADY_SCALE_SD", 0.5),
     "half the weight": set_to("calibration.blending.MOST_WEIGHT_FOR_STAND_INS", 1.0),
     "no kriging on few rows": set_to("calibration.calibrate.FEWEST_FOR_LOCAL", 0),
-    "curves on any evidence": always_strict(),
+    "curves on any evidence": set_to("trend.regression.prior_variances", always_strict),
 }
 
 
