@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -12,6 +12,7 @@ import pyarrow.parquet as pq
 from dask.delayed import delayed
 
 from haarcast.arrays import Floats
+from haarcast.methods.interface import Years
 from haarcast.observation.transforms import Transform
 from haarcast.screening.faults import FOR_VALUES, Fault
 from stages.columns import SIZE
@@ -98,32 +99,53 @@ def write_points(
     ]
     attrs = {}
     if source.has_limits or source.transform.has_stand_ins:
-        behind = years_behind(list(keys), through)
-        settled = behind[min(keys)]
-        # Two families may have the same points, and differ only in the description.
-        described = source.model_dump(mode="json", exclude={"extent", "source_extent"})
-        keys = {y: key_of([keys[t] for t in (*settled, *behind[y])], described) for y in keys}
-        stale, attrs = _stale_years(keys, context), {_FITTED_TO: keys[settled[0]]}
-        # Years may also come from a killed run, which left no parameters.
-        last = context.previous
-        if not (refit := settled[0] in stale or not last or last["replaced"].attrs != attrs):
-            before = SourceDescription.of(last["screened"]).transform
-            source = source.model_copy(update={"transform": before})
-        wanted = {year: behind[year] for year in sorted({*stale, *settled[:refit]})}
-        writers, source = _adding_stand_ins(writers, files, wanted, source, context, refit=refit)
+        plan = _plan_stand_ins(keys, through, source, context)
+        writers, source = _adding_stand_ins(writers, files, plan, context)
+        stale, attrs = plan.stale, plan.attrs
     else:
         stale = _stale_years(keys, context)
-    tasks = []
+    tasks, out = [], [context.destination(name) for name in _NAMES]
     for year in stale:
-        own = [
-            delayed(
-                partial(writers[n], *(context.destination(e).file(part, year) for e in _NAMES))
-            )()
-            for part, n in enumerate(numbers[year])
-        ]
+        calls = (
+            partial(writers[number], *(each.file(part, year) for each in out))
+            for part, number in enumerate(numbers[year])
+        )
+        own = [delayed(call)() for call in calls]
         tasks += [context.finish_year(name, year, own) for name in _NAMES]
     context.compute("write points", tasks)
     return source, attrs
+
+
+class _Plan(NamedTuple):
+    """Which stand-ins a run must find."""
+
+    stale: list[int]
+    wanted: dict[int, Years]
+    """The years to find them for, each with the years that they come from."""
+    source: SourceDescription
+    refit: bool
+    """Whether a family's parameters must be fitted. If not, `source` has the last run's."""
+    attrs: dict[str, str]
+    """Those of `replaced`, which record what the parameters were fitted to."""
+
+
+def _plan_stand_ins(
+    keys: Mapping[int, str], through: int | None, source: SourceDescription, context: Context
+) -> _Plan:
+    """A year's stand-ins depend on other years' rows, so its key must cover theirs."""
+    behind = years_behind(list(keys), through)
+    settled = behind[first := min(keys)]
+    # Two families may have the same points, and differ only in the description.
+    described = source.model_dump(mode="json", exclude={"extent", "source_extent"})
+    whole = {y: key_of([keys[t] for t in (*settled, *behind[y])], described) for y in keys}
+    stale, attrs, last = _stale_years(whole, context), {_FITTED_TO: whole[first]}, context.previous
+    # Years may also come from a killed run, which left no parameters.
+    if refit := first in stale or not last or last["replaced"].attrs != attrs:
+        years = sorted({*stale, first})
+    else:
+        before = SourceDescription.of(last["screened"]).transform
+        source, years = source.model_copy(update={"transform": before}), stale
+    return _Plan(stale, {year: behind[year] for year in years}, source, refit, attrs)
 
 
 def _stale_years(keys: Mapping[int, str], context: Context) -> list[int]:
@@ -132,34 +154,31 @@ def _stale_years(keys: Mapping[int, str], context: Context) -> list[int]:
 
 
 def _adding_stand_ins(
-    writers: Sequence[Writer],
-    files: Sequence[StoredFile],
-    wanted: dict[int, tuple[int, ...]],
-    source: SourceDescription,
-    context: Context,
-    *,
-    refit: bool,
+    writers: Sequence[Writer], files: Sequence[StoredFile], plan: _Plan, context: Context
 ) -> tuple[list[Writer], SourceDescription]:
     """Write drafts to scratch and find their stand-ins. The new writers join the two."""
     drafts = [
         [context.scratch / f"{name}-{n}.parquet" for name in _NAMES] for n in range(len(files))
     ]
-    needed = [n for n, file in enumerate(files) if any(file.year in t for t in wanted.values())]
+    needed = [
+        n for n, file in enumerate(files) if any(file.year in t for t in plan.wanted.values())
+    ]
     run_tasks(context, "leave out suspects", (partial(writers[n], *drafts[n]) for n in needed))
     kept = {
         n: replace(files[n], path=path, rows=pq.read_metadata(path).num_rows)
         for n in needed
         if (path := drafts[n][0]).exists()
     }
-    found, source = find_stand_ins(kept, wanted, source, context, refit=refit)
+    found, source = find_stand_ins(kept, plan.wanted, plan.source, context, refit=plan.refit)
     if found.unsettled:
         context.notice(
             "The iteration that weighs the rows did not settle, so the results are approximate. "
             "That happens where nearly all the values are limits or zeros."
         )
-    return [
+    joiners: list[Writer] = [
         partial(_finish, paths, found.chunks.get(n, [])) for n, paths in enumerate(drafts)
-    ], source
+    ]
+    return joiners, source
 
 
 def _finish(drafts: list[Path], chunks: list[Chunk], screened: Path, replaced: Path) -> None:
